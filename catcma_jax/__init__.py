@@ -1,0 +1,38 @@
+"""CatCMA in JAX: minimise a black box over real, integer and categorical variables.
+
+>>> import catcma_jax as cc
+>>> space = {"x": cc.Float(-5, 5), "n": cc.Int(1, 9), "unit": cc.Categorical(["m", "s"])}
+>>> def loss(p):
+...     return (p["x"] - 1) ** 2 + abs(p["n"] - 7) + (p["unit"] != "s")
+>>> best = cc.minimize(loss, space, key=0, max_evaluations=500).params
+>>> round(float(best["x"]), 2), int(best["n"]), best["unit"].name
+(1.0, 7, 's')
+"""
+
+from catcma_jax._optimiser.catcma import CatCMA
+from catcma_jax._optimiser.state import Population, State
+from catcma_jax._optimiser.stopping import Status
+from catcma_jax._running.checkpoint import load, save
+from catcma_jax._running.minimize import minimize
+from catcma_jax._running.result import Result
+from catcma_jax._space.choice import Choice
+from catcma_jax._space.listed import Categorical, Ordinal
+from catcma_jax._space.ranges import Float, Int
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CatCMA",
+    "Categorical",
+    "Choice",
+    "Float",
+    "Int",
+    "Ordinal",
+    "Population",
+    "Result",
+    "State",
+    "Status",
+    "load",
+    "minimize",
+    "save",
+]

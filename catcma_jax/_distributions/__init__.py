@@ -1,0 +1,1 @@
+"""The search distributions and their updates, on flat arrays with runs in the lanes."""

@@ -1,0 +1,188 @@
+"""The Gaussian over real and integer coordinates: CMA-ES.
+
+A sample is x = m + σ A B D z. Its noise z and its step y = D z are in the eigenbasis of C, so
+that C^(-1/2) y is z itself and is never computed.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax._distributions.covariance import Diagonal, Full
+from catcma_jax._distributions.rates import Rates, Recipe, effective_count
+from catcma_jax._kernels import random
+from catcma_jax._kernels.record import Record
+from catcma_jax._kernels.reductions import largest, norm, smallest, total
+
+LEAST_VARIANCE = 1e-30  # Λ_min
+GREATEST_DEVIATION = 1e15
+_GREATEST_MEAN = 1e30
+_GREATEST_CONDITION = 1e26
+# Where C's largest eigenvalue may drift before σ takes over its scale.
+_SCALE_RANGE = {"float32": (1e-8, 1e4), "float64": (1e-60, 1e60)}
+_ORTHOGONAL_GROUP = 16
+
+
+class Gaussian(Record):
+    """N(m, σ² A C A) and what adapts it.
+
+    Attributes:
+        mean: m, `(n,)`.
+        sigma: σ, `()`.
+        scaling: The diagonal of A, `(n,)`: 1, but for bounds and the integers' margin.
+        covariance: C.
+        paths: p_σ and p_c in C's eigenbasis, `(2, n)`.
+        age: t, `()`: updates since the start or the last restart.
+    """
+
+    mean: jax.Array
+    sigma: jax.Array
+    scaling: jax.Array
+    covariance: Full | Diagonal
+    paths: jax.Array
+    age: jax.Array
+
+    def radii(self) -> jax.Array:
+        """D, `(n,)`."""
+        return jnp.sqrt(self.covariance.eigenvalues())
+
+    def deviations(self) -> jax.Array:
+        """The standard deviation of each coordinate, `(n,)`."""
+        return self.sigma * jnp.sqrt(self.covariance.variances()) * self.scaling
+
+    def offsets(self, noise: jax.Array) -> jax.Array:
+        """x - m for `(count, n)` noise."""
+        return self.sigma * self.covariance.to_coordinates(self.radii() * noise) * self.scaling
+
+    def whiten(self, offsets: jax.Array) -> jax.Array:
+        """The noise that gives `(count, n)` offsets from the mean."""
+        return self.covariance.to_axes(offsets / self.scaling / self.sigma) / self.radii()
+
+
+def start(mean: jax.Array, form: type[Full] | type[Diagonal]) -> Gaussian:
+    """A Gaussian of unit spread around an `(n,)` mean."""
+    return Gaussian(
+        mean=mean,
+        sigma=jnp.ones_like(mean[0]),
+        scaling=jnp.ones_like(mean),
+        covariance=form.unit(mean),
+        paths=jnp.zeros_like(mean, shape=(2, *mean.shape)),
+        age=jnp.zeros_like(mean[0], jnp.int32),
+    )
+
+
+def draw_noise(g: Gaussian, recipe: Recipe, key: jax.Array, stream: int, size: int) -> jax.Array:
+    """`(size, n)` noise. Each row alone is standard normal, whatever ties the rows together."""
+    n, lanes = g.mean.shape
+    count = -(-size // 2) if recipe.mirrored else size
+    group = min(count, n, _ORTHOGONAL_GROUP) if recipe.orthogonal else 1
+    noise = random.normal(key, stream, (group, -(-count // group), n), g.mean.dtype)
+    if group > 1:
+        noise = random.orthogonalise(noise)
+    # Drawn in coordinates, a sample depends on C alone, not on which eigenvectors rounding chose.
+    noise = g.covariance.to_axes(noise.reshape(-1, n, lanes)[:count])
+    return jnp.concatenate([noise, -noise])[:size] if recipe.mirrored else noise
+
+
+def shorten(noise: jax.Array, reach: float) -> jax.Array:
+    """Cut `(count, n)` noise that was not drawn to at most `reach` in length."""
+    noise = jnp.clip(jnp.nan_to_num(noise), -1e12, 1e12)
+    return noise * jnp.minimum(1, reach / norm(noise, axis=1))[:, None]
+
+
+def recombine(noise: jax.Array, weights: jax.Array) -> jax.Array:
+    """The `(n,)` weighted mean of `(λ, n)` noise."""
+    return total(noise * weights[:, None])
+
+
+def update_mean(g: Gaussian, rates: Rates, step: jax.Array) -> Gaussian:
+    """Move m by the weighted mean of the noise, `(n,)`."""
+    return g.replace(mean=g.mean + rates.c_m * g.offsets(step[None])[0])
+
+
+def update_paths(g: Gaussian, rates: Rates, step: jax.Array, mu_w: float) -> Gaussian:
+    """Accumulate the step in p_σ, and in p_c unless h_σ holds it back."""
+
+    def accumulate(path: jax.Array, rate: jax.Array, news: jax.Array) -> jax.Array:
+        return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * mu_w) * news
+
+    p_sigma = accumulate(g.paths[0], rates.c_sigma, step)
+    p_c = accumulate(g.paths[1], rates.c_c, _h_sigma(g, rates, p_sigma) * g.radii() * step)
+    return g.replace(paths=jnp.stack([p_sigma, p_c]))
+
+
+def update_covariance(g: Gaussian, rates: Rates, noise: jax.Array, weights: jax.Array) -> Gaussian:
+    """The rank-one and rank-μ updates of C, for `(λ, n)` noise with `(λ,)` weights."""
+    p_sigma, p_c = g.paths
+    held_back = (1 - _h_sigma(g, rates, p_sigma)) * rates.c_c * (2 - rates.c_c)
+    kept = 1 - rates.c_1 * (1 - held_back) - rates.c_mu * total(weights)
+    # A negative weight counts its sample as of typical length, so that C stays positive.
+    lengths = total(noise * noise, axis=1) + jnp.finfo(noise.dtype).eps
+    weights = jnp.where(weights < 0, weights * len(p_c) / lengths, weights)
+    learned = g.covariance.outer(
+        jnp.concatenate([p_c[None], g.radii() * noise]),
+        jnp.concatenate([rates.c_1[None], rates.c_mu * weights]),
+    )
+    return g.replace(covariance=g.covariance.replace(matrix=kept * g.covariance.matrix + learned))
+
+
+def negative_mass(rates: Rates, n: int, by_rank: np.ndarray) -> jax.Array:
+    """What the negative weights add up to, in magnitude (Hansen, 2016)."""
+    c_mu = jnp.maximum(rates.c_mu, 1e-20)
+    no_decay = 1 + rates.c_1 / c_mu
+    no_noisier = 1 + 2 * effective_count(-by_rank) / (effective_count(by_rank) + 2)
+    stays_positive = 0.9 * (1 - rates.c_1 - c_mu) / (n * c_mu)
+    return jnp.clip(jnp.minimum(no_decay, stays_positive), 0, no_noisier)
+
+
+def update_step_size(g: Gaussian, rates: Rates) -> Gaussian:
+    """Grow σ when p_σ is longer than a random walk would make it."""
+    excess = norm(g.paths[0]) / expected_norm(len(g.mean)) - 1
+    return g.replace(sigma=g.sigma * jnp.exp(rates.c_sigma / rates.d_sigma * excess))
+
+
+def decompose(g: Gaussian, clock: jax.Array, gap: int, exact: bool) -> Gaussian:
+    """Bring C's eigenvectors up to date where `clock` is a multiple of `gap`."""
+    covariance, paths = g.covariance.decomposed(g.paths, clock, gap, exact)
+    return g.replace(covariance=covariance, paths=paths, age=g.age + 1)
+
+
+def keep_in_range(g: Gaussian, least_variance: float) -> Gaussian:
+    """The paper's floor on σ, and the limits that keep a finished run finite for ever."""
+    low, high = _SCALE_RANGE[g.mean.dtype.name]
+    tiny = float(jnp.finfo(g.mean.dtype).tiny)
+    top = jnp.maximum(largest(g.covariance.eigenvalues()), tiny)
+    scale = jnp.where((top < low) | (top > high), top, 1)
+    covariance = g.covariance.replace(matrix=g.covariance.matrix * (1 / scale))
+    covariance = covariance.raised_to(top / scale / _GREATEST_CONDITION)
+    floor = math.sqrt(max(least_variance, 1e4 * tiny)) / jnp.sqrt(
+        smallest(covariance.eigenvalues())
+    )
+    ceiling = GREATEST_DEVIATION / jnp.sqrt(top / scale)
+    return g.replace(
+        mean=jnp.clip(g.mean, -_GREATEST_MEAN, _GREATEST_MEAN),
+        sigma=jnp.clip(g.sigma * jnp.sqrt(scale), floor, ceiling),
+        covariance=covariance,
+        paths=jnp.stack([g.paths[0], g.paths[1] / jnp.sqrt(scale)]),
+    )
+
+
+def limit_deviations(g: Gaussian, widest: np.ndarray) -> Gaussian:
+    """Keep each coordinate's spread within `(n,)` limits: wider than a box, it learns nothing."""
+    if np.isinf(widest).all():
+        return g
+    return g.replace(scaling=g.scaling * jnp.minimum(1, widest / g.deviations()))
+
+
+def expected_norm(n: int) -> float:
+    """E‖N(0, I)‖, as the paper approximates it."""
+    return math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+
+
+def _h_sigma(g: Gaussian, rates: Rates, p_sigma: jax.Array) -> jax.Array:
+    n = len(p_sigma)
+    warmed_up = jnp.sqrt(1 - (1 - rates.c_sigma) ** (2 * (g.age.astype(p_sigma.dtype) + 1)))
+    short = norm(p_sigma) < warmed_up * (1.4 + 2 / (n + 1)) * expected_norm(n)
+    return short.astype(p_sigma.dtype)

@@ -1,0 +1,83 @@
+"""The margin for integers, after "CatCMA with Margin" (Hamano et al., 2025).
+
+An integer is a Gaussian coordinate, rounded. Left alone its spread shrinks until it never leaves
+its value again, so the scaling A and the mean are corrected to keep that chance above α. The
+integers are the Gaussian's last coordinates.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
+
+from catcma_jax._distributions.gaussian import Gaussian
+from catcma_jax._kernels.reductions import total
+
+_LEAST_CHANCE = 1e-9
+
+
+class Cell(NamedTuple):
+    """The coordinates that round to one integer. At an end of the range a side is infinite."""
+
+    lower: jax.Array
+    centre: jax.Array
+    upper: jax.Array
+
+
+def centring(
+    x: jax.Array, centres: jax.Array, left: jax.Array, selected: jax.Array
+) -> jax.Array:
+    """Moves that put the selected samples which `left` the mean's cell on their own integer.
+
+    The samples that stayed move towards their centre too, as far as that cancels the bias.
+    `selected` is `(λ,)`; the rest are `(λ, N_in)`.
+    """
+    to_centre = jnp.where(selected[:, None], centres - x, 0)
+    moves = jnp.where(left, to_centre, 0)
+    bias = total(moves)
+    opposed = jnp.where(~left & (to_centre * bias < 0), to_centre, 0)
+    available = total(opposed)
+    share = jnp.where(available == 0, 0, jnp.minimum(1, -bias / available))
+    return moves + share * opposed
+
+
+def correct_margin(
+    g: Gaussian, cell: Cell, alpha: jax.Array, ceiling: jax.Array
+) -> tuple[Gaussian, jax.Array]:
+    """Hold each chance of leaving the mean's `cell` between `alpha` and `(N_in,)` ceilings.
+
+    Returns the corrected Gaussian and those chances.
+    """
+    first = len(g.mean) - len(ceiling)
+    mean, deviation = g.mean[first:], g.deviations()[first:]
+    alpha = jnp.maximum(alpha, _LEAST_CHANCE)
+    ceiling = jnp.maximum(ceiling, alpha)
+    below = ndtr((cell.lower - mean) / deviation)
+    above = ndtr((mean - cell.upper) / deviation)
+
+    # Inside the range, each side gets half of the margin.
+    spare_below, spare_above = jnp.maximum(below - alpha / 2, 0), jnp.maximum(above - alpha / 2, 0)
+    spare = spare_below + spare_above
+    room = jnp.minimum(ceiling, 1) - alpha
+    kept = jnp.where(spare > room, room / spare, 1)
+    at_end = jnp.isinf(cell.lower) | jnp.isinf(cell.upper)
+    chance = jnp.where(at_end, jnp.clip(below + above, alpha, ceiling), alpha + kept * spare)
+    sides = [alpha / 2 + kept * spare_below, alpha / 2 + kept * spare_above]
+    tails = jnp.stack([*sides, chance, jnp.broadcast_to(alpha, chance.shape)])
+    z_below, z_above, z_end, z_alpha = -ndtri(jnp.minimum(tails, 0.499))
+    inner_deviation = (cell.upper - cell.lower) / (z_below + z_above)
+    inner_mean = cell.lower + z_below * inner_deviation
+    is_sound = ~at_end & (jnp.minimum(below, above) >= alpha / 2) & (spare <= room)
+
+    # At an end there is one way out, and the mean need not pass the centre to keep it open.
+    way_out = jnp.where(jnp.isinf(cell.lower), cell.upper, cell.lower)
+    end_deviation = jnp.maximum(deviation, jnp.abs(cell.centre - way_out) / z_alpha)
+    end_mean = way_out + jnp.sign(cell.centre - way_out) * z_end * end_deviation
+
+    mean = jnp.where(is_sound, mean, jnp.where(at_end, end_mean, inner_mean))
+    wanted = jnp.where(is_sound, deviation, jnp.where(at_end, end_deviation, inner_deviation))
+    return g.replace(
+        mean=jnp.concatenate([g.mean[:first], mean]),
+        scaling=jnp.concatenate([g.scaling[:first], g.scaling[first:] * (wanted / deviation)]),
+    ), chance

@@ -1,0 +1,139 @@
+"""The hyperparameters: the paper's Table 1, and the recipes that vary it."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from catcma_jax._kernels.record import Record
+
+MARGINS = ("recommended", "large", "small")
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The ingredients of a variant. The defaults are the paper's.
+
+    Attributes:
+        enhanced: Rank-one update, step-size adaptation, σ floor and trust region.
+        active: Negative weights on the worse half, in the covariance update.
+        mirrored: Gaussian draws in pairs, z and -z.
+        orthogonal: Gaussian draws at right angles to each other.
+        mutation_share: ξ, the share of a converged population that the margins mutate.
+    """
+
+    enhanced: bool = True
+    active: bool = False
+    mirrored: bool = False
+    orthogonal: bool = False
+    mutation_share: float = 0.27
+    x: tuple = ()
+
+    def get(self, name, default=0):
+        return dict(self.x).get(name, default)
+
+
+RECIPES = {
+    "default": Recipe(active=True, mirrored=True, orthogonal=True),
+    "paper": Recipe(),
+    "igo": Recipe(enhanced=False),
+}
+
+
+class Rates(Record):
+    """Learning rates and margins, under the paper's names. Unused ones are `None`.
+
+    Attributes:
+        c_m: `()`, for the mean.
+        c_sigma: `()`, for the step-size path.
+        d_sigma: `()`, the step size's damping.
+        c_c: `()`, for the covariance path.
+        c_1: `()`, for the rank-one update.
+        c_mu: `()`, for the rank-μ update.
+        eta: `(N_ca,)`, for the probabilities when there is no trust region.
+        margin: `(N_ca,)`, the least probability of a category.
+        integer_margin: `()`, the least chance that an integer leaves its value.
+    """
+
+    c_m: jax.Array
+    c_sigma: jax.Array
+    d_sigma: jax.Array
+    c_c: jax.Array
+    c_1: jax.Array
+    c_mu: jax.Array
+    eta: jax.Array
+    margin: jax.Array
+    integer_margin: jax.Array
+
+
+def default_population_size(dimensions: int) -> int:
+    """λ. The margin's guarantee needs at least 6."""
+    return max(6, 4 + int(3 * math.log(max(dimensions, 1))))
+
+
+def rank_weights(size: int, recipe) -> np.ndarray:
+    """`(λ,)` weights by rank. The better half sums to 1, and the worse half to -1."""
+    raw = np.log((size + 1) / 2 / np.arange(1, size + 1))
+    return raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
+
+
+def effective_count(weights: np.ndarray) -> float:
+    """μ_w of the positive weights."""
+    return float(1 / np.sum(weights[weights > 0] ** 2))
+
+
+def path_count(recipe: Recipe, weights: np.ndarray) -> float:
+    """The μ_w that gives a step of unit variance when selection is random.
+
+    Mirrored samples that are both selected cancel. Uncorrected, that would shrink σ on a noisy
+    or rugged objective.
+    """
+    variance = 1 / effective_count(weights)
+    if recipe.mirrored:
+        size = len(weights)
+        variance -= recipe.get("fix", 1) * (1 - variance) * (size - size % 2) / (size * (size - 1))
+    return 1 / variance
+
+
+def gaussian_rates(recipe: Recipe, n: int, size: int, diagonal: bool) -> dict[str, float]:
+    """The rates of an `n`-dimensional Gaussian with `size` samples a generation."""
+    mu_w = effective_count(rank_weights(size, recipe))
+    # A diagonal has fewer entries to learn (Ros and Hansen, 2008).
+    haste = (n + 2) / 3 if diagonal else 1
+    c_sigma = (mu_w + 2) / (n + mu_w + 5)
+    c_1 = recipe.get("c1", 1) * haste * 2 / ((n + 1.3) ** 2 + mu_w)
+    c_sigma = min(1, c_sigma * recipe.get("cs", 1))
+    return {
+        "c_m": recipe.get("cm", 1.0),
+        "c_sigma": c_sigma,
+        "d_sigma": recipe.get("ds", 1) * (1 + c_sigma + 2 * max(0, math.sqrt((mu_w - 1) / (n + 1)) - 1)),
+        "c_c": (4 + mu_w / n) / (n + 4 + 2 * mu_w / n),
+        "c_1": c_1 if recipe.enhanced else 0.0,
+        "c_mu": min(1 - c_1, recipe.get("cmu", 1) * haste * 2 * (recipe.get("q") + mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)),
+    }
+
+
+def margins(
+    recipe: Recipe, margin: str | float, size: int, integers: int, categories: np.ndarray
+) -> dict[str, np.ndarray | float]:
+    """The margins of `integers` integer variables and of categorical ones of these sizes."""
+    discrete = integers + len(categories)
+    if not discrete:
+        return {}
+    if isinstance(margin, str):
+        leaving = {
+            "recommended": 1 - (1 - recipe.mutation_share) ** (1 / discrete),
+            "large": 1 / discrete,
+            "small": 1 / (size * discrete),
+        }[margin]
+        least = leaving / (categories - 1)
+    else:
+        leaving, least = margin, np.full(len(categories), margin)
+    if np.any(least * categories >= 1) or (integers and leaving >= 0.5):
+        raise ValueError(
+            f"margin={margin!r} leaves nothing to learn in this space: it must stay below 1/K for"
+            " a variable with K categories, and below 1/2 for an integer. Use a smaller margin."
+        )
+    result: dict[str, np.ndarray | float] = {"margin": least} if len(categories) else {}
+    return result | ({"integer_margin": leaving} if integers else {})

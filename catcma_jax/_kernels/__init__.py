@@ -1,0 +1,1 @@
+"""Fast array routines with plain mathematical contracts. They know nothing of CatCMA."""

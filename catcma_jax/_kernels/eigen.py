@@ -1,0 +1,126 @@
+"""Eigendecomposition of a positive definite matrix that is nearly diagonal already.
+
+Each routine takes a symmetric `(n, n)` matrix T and `(n, k)` vectors V, finds a rotation R, and
+returns R T Rᵀ and R V. Small eigenvalues keep their relative accuracy, which `eigh` loses.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from catcma_jax._kernels.lanes import where_needed
+from catcma_jax._kernels.reductions import diagonal, identity, matmul, transpose
+
+Rotated = tuple[jax.Array, jax.Array]
+
+JACOBI_LIMIT = 64
+_MOST_SWEEPS = 30
+
+
+def diagonalise(
+    matrix: jax.Array, vectors: jax.Array, due: jax.Array | None, exact: bool
+) -> Rotated:
+    """Rotate towards diagonal form where `due`, or everywhere; all the way if `exact`."""
+    if due is None and not exact and len(matrix) <= JACOBI_LIMIT:
+        return sweep(matrix, vectors)
+    due = jnp.ones_like(matrix[0, 0], bool) if due is None else due
+    if len(matrix) > JACOBI_LIMIT:
+        return _by_factorising(matrix, vectors, due)
+    if not exact:
+        return where_needed(due, lambda pair: sweep(*pair), (matrix, vectors))
+
+    def once_more(loop: tuple[jax.Array, Rotated, int]) -> tuple[jax.Array, Rotated, int]:
+        unfinished, pair, sweeps = loop
+        pair = where_needed(unfinished, lambda pair: sweep(*pair), pair)
+        return unfinished & ~_is_diagonal(pair[0]), pair, sweeps + 1
+
+    return lax.while_loop(
+        lambda loop: loop[0].any() & (loop[2] < _MOST_SWEEPS),
+        once_more,
+        (due, (matrix, vectors), 0),
+    )[1]
+
+
+def sweep(matrix: jax.Array, vectors: jax.Array) -> Rotated:
+    """One Jacobi sweep in round-robin order (Brent and Luk, 1985): n / 2 rotations at a time."""
+    n = len(matrix)
+    if n == 1:
+        return matrix, vectors
+    matrix = jnp.pad(matrix, ((0, n % 2), (0, n % 2), (0, 0)))
+    vectors = jnp.pad(vectors, ((0, n % 2), (0, 0), (0, 0)))
+    half = len(matrix) // 2
+
+    def play_round(_: jax.Array, pair: Rotated) -> Rotated:
+        matrix, vectors = pair
+        values = diagonal(matrix)
+        cos, sin = _rotation(values[:half] - values[half:], diagonal(matrix, half))
+        matrix = _rotate(_rotate(matrix, cos[:, None], sin[:, None], 0), cos, sin, 1)
+        return matrix, _rotate(vectors, cos[:, None], sin[:, None], 0)
+
+    # After a whole tournament every row is back in its seat.
+    matrix, vectors = lax.fori_loop(0, 2 * half - 1, play_round, (matrix, vectors))
+    return matrix[:n, :n], vectors[:n]
+
+
+def mend(rows: jax.Array) -> jax.Array:
+    """Make a nearly orthogonal `(n, n)` matrix orthogonal, by one Newton-Schulz step."""
+    error = matmul(rows, transpose(rows)) - identity(len(rows), rows.dtype)
+    return rows - matmul(error, rows) / 2
+
+
+def _rotation(gap: jax.Array, coupling: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Cosine and sine of the smaller rotation that removes `coupling` from a 2 x 2 block."""
+    cotangent = gap / (2 * coupling)
+    size = 1 / (jnp.abs(cotangent) + jnp.sqrt(1 + cotangent * cotangent))
+    tangent = jnp.where(coupling == 0, 0, jnp.where(cotangent < 0, -size, size))
+    cos = 1 / jnp.sqrt(1 + tangent * tangent)
+    return cos, tangent * cos
+
+
+def _rotate(x: jax.Array, cos: jax.Array, sin: jax.Array, axis: int) -> jax.Array:
+    """Rotate each row of the first half with its partner in the second, then change partners."""
+    half = x.shape[axis] // 2
+
+    def part(rows: jax.Array, start: int, stop: int) -> jax.Array:
+        return lax.slice_in_dim(rows, start, stop, axis=axis)
+
+    a, b = part(x, 0, half), part(x, half, 2 * half)
+    a, b = cos * a + sin * b, cos * b - sin * a
+    if half == 1:
+        return lax.concatenate([a, b], axis)
+    seats = [(a, 0, 1), (b, 0, 1), (a, 1, half - 1), (b, 1, half), (a, half - 1, half)]
+    return lax.concatenate([part(*seat) for seat in seats], axis)
+
+
+def _is_diagonal(matrix: jax.Array) -> jax.Array:
+    scale = jnp.sqrt(jnp.abs(diagonal(matrix)))
+    # Only one triangle steers the rotations; the other keeps their rounding errors.
+    coupling = jnp.minimum(jnp.abs(matrix), jnp.abs(transpose(matrix)))
+    allowed = 16 * jnp.finfo(matrix.dtype).eps * scale * scale[:, None]
+    return ((coupling <= allowed) | identity(len(matrix), bool)).all(axis=(0, 1))
+
+
+def _by_factorising(matrix: jax.Array, vectors: jax.Array, due: jax.Array) -> Rotated:
+    """Take the SVD of a Cholesky factor, whose condition is only the root of the matrix's."""
+
+    def factorise(matrix: jax.Array, vectors: jax.Array) -> Rotated:
+        axes, radii, _ = jnp.linalg.svd(jnp.linalg.cholesky(matrix))
+        rotated = jnp.matmul(axes.T, vectors, precision=lax.Precision.HIGHEST)
+        # A failed factorisation is NaN. Dropping the couplings keeps the matrix usable.
+        worked = jnp.isfinite(radii).all()
+        values = jnp.where(worked, radii * radii, jnp.diagonal(matrix))
+        return jnp.diag(values), jnp.where(worked, rotated, vectors)
+
+    def one_at_a_time(pair: Rotated) -> Rotated:
+        # A batched LAPACK call waits for the CPU's thread pool, which `shard_map` may have filled.
+        results = lax.map(lambda one: factorise(*one), [jnp.moveaxis(x, -1, 0) for x in pair])
+        return jnp.moveaxis(results[0], 0, -1), jnp.moveaxis(results[1], 0, -1)
+
+    def batched(pair: Rotated) -> Rotated:
+        return jax.vmap(factorise, -1, -1)(*pair)
+
+    return where_needed(
+        due,
+        lambda pair: lax.platform_dependent(pair, cpu=one_at_a_time, default=batched),
+        (matrix, vectors),
+    )

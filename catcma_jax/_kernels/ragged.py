@@ -1,0 +1,109 @@
+"""A table with one column for each variable and one cell for each of its categories."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax._kernels import random
+from catcma_jax._kernels.reductions import total, total_of
+
+# A block may waste this many cells on padding, or as many as it uses.
+_FREE_PADDING = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Ragged:
+    """Columns of different heights, stored as one flat `(cells,)` array.
+
+    Columns of similar height share a padded block, so that one tall column does not make all
+    the others pay for its height. Most tables are a single block.
+    """
+
+    heights: tuple[int, ...]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.heights)
+
+    @functools.cached_property
+    def _blocks(self) -> list[tuple[int, np.ndarray]]:
+        """Each block's height and columns."""
+        heights = np.array(self.heights)
+        groups: list[list[int]] = []
+        for height in sorted(set(self.heights), reverse=True):
+            merged = heights[np.isin(heights, [*groups[-1], height])] if groups else None
+            if merged is None or (merged.max() - merged).sum() > max(_FREE_PADDING, merged.sum()):
+                groups.append([])
+            groups[-1].append(height)
+        return [(group[0], np.flatnonzero(np.isin(heights, group))) for group in groups]
+
+    @functools.cached_property
+    def column(self) -> np.ndarray:
+        """The column of each cell, `(cells,)`."""
+        return np.concatenate([np.tile(columns, height) for height, columns in self._blocks])
+
+    @functools.cached_property
+    def row(self) -> np.ndarray:
+        """The row of each cell, `(cells,)`."""
+        return np.concatenate([np.arange(height).repeat(len(c)) for height, c in self._blocks])
+
+    @functools.cached_property
+    def rows_below(self) -> np.ndarray:
+        """How many cells of its column follow each cell, `(cells, 1)`; negative for padding."""
+        return (np.array(self.heights)[self.column] - 1 - self.row)[:, None]
+
+    def total(self, cells: jax.Array) -> jax.Array:
+        """The sum of each cell's column: `(cells,)` gives `(cells,)`."""
+        return _flat([jnp.broadcast_to(total(block), block.shape) for block in self._split(cells)])
+
+    def grand_total(self, cells: jax.Array) -> jax.Array:
+        """The sum of all cells: `(cells,)` gives `()`."""
+        return total(jnp.concatenate([total(block) for block in self._split(cells)]))
+
+    def spread(self, values: jax.Array) -> jax.Array:
+        """Each column's value in all its cells: `(columns,)` gives `(cells,)`."""
+        return _flat(
+            [
+                jnp.broadcast_to(self._take(values, c), (height, len(c), values.shape[-1]))
+                for height, c in self._blocks
+            ]
+        )
+
+    def tally(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
+        """Add `(count,)` weights up in the cells that `(count, columns)` rows name."""
+
+        def count(height: int, named: jax.Array) -> jax.Array:
+            heights = jnp.arange(height, dtype=rows.dtype)[:, None, None]
+            return total_of(lambda row, w: jnp.where(row == heights, w, 0), named, weights)
+
+        return _flat([count(height, self._take(rows, c)) for height, c in self._blocks])
+
+    def draw(self, key: jax.Array, stream: int, count: int, cells: jax.Array) -> jax.Array:
+        """`(count, columns)` rows, drawn with the cells as their probabilities."""
+        draws = []
+        for block in self._split(cells):
+            draws.append(random.gumbel_max(key, stream, count, block))
+            stream += len(block)
+        order = np.argsort(np.concatenate([columns for _, columns in self._blocks]))
+        return self._take(jnp.concatenate(draws, axis=1), order)
+
+    def _split(self, cells: jax.Array) -> Iterator[jax.Array]:
+        start = 0
+        for height, columns in self._blocks:
+            stop = start + height * len(columns)
+            yield cells[start:stop].reshape(height, len(columns), cells.shape[-1])
+            start = stop
+
+    def _take(self, values: jax.Array, columns: np.ndarray) -> jax.Array:
+        return values if len(self._blocks) == 1 else values[..., columns, :]
+
+
+def _flat(blocks: list[jax.Array]) -> jax.Array:
+    return jnp.concatenate([block.reshape(-1, block.shape[-1]) for block in blocks])

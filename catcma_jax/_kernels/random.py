@@ -1,0 +1,136 @@
+"""Random draws from Threefry-2x32, the generator behind `jax.random`.
+
+JAX rolls Threefry's rounds into a loop on the CPU, which stops XLA from fusing them with what
+uses the bits. A key here is its two raw words, `(2,)`. Draws from one key are independent when
+their `stream` numbers differ.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from catcma_jax._kernels.elementary import log, sin_pi
+from catcma_jax._kernels.fusion import by_platform
+from catcma_jax._kernels.reductions import total
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+# Categories race in heats. A time carries its place in the heat in its four lowest bits.
+_HEAT = 16
+
+
+@jax.jit
+def threefry(key: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Encrypt the counter `(a, b)` into two random words (Salmon et al., 2011)."""
+    *words, a, b = jnp.broadcast_arrays(key[0], key[1], key[0] ^ key[1] ^ _PARITY, a, b)
+    a, b = lax.add(a, words[0]), lax.add(b, words[1])
+    for block in range(1, 6):
+        for shift in _ROTATIONS[(block - 1) % 2]:
+            a = lax.add(a, b)
+            left = lax.shift_left(b, np.uint32(shift))
+            right = lax.shift_right_logical(b, np.uint32(32 - shift))
+            b = lax.bitwise_xor(lax.bitwise_or(left, right), a)
+        a = lax.add(a, words[block % 3])
+        b = lax.add(lax.add(b, words[(block + 1) % 3]), np.uint32(block))
+    return a, b
+
+
+def derive_key(key: jax.Array, stream: int) -> jax.Array:
+    """A new key, `(2,)`."""
+    return threefry(key, _counters((2,)), np.uint32(stream))[0]
+
+
+def uniform(key: jax.Array, stream: int, shape: tuple[int, ...]) -> jax.Array:
+    """Uniform float32 draws from the open unit interval."""
+    return _open_unit(threefry(key, _counters(shape), np.uint32(stream))[0])
+
+
+def normal(key: jax.Array, stream: int, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
+    """Standard normal draws, by Box and Muller's method. Every dtype gets the same ones."""
+
+    def draw(key: jax.Array) -> jax.Array:
+        words = threefry(key, _counters((math.prod(shape),)), np.uint32(stream))
+        radius, turn = jnp.sqrt(-2 * log(_open_unit(words[0]))), _open_unit(words[1]) - 0.5
+        return (radius * sin_pi(turn)).astype(dtype)
+
+    return by_platform(draw, draw, key).reshape(*shape, -1)
+
+
+def orthogonalise(draws: jax.Array) -> jax.Array:
+    """Gram-Schmidt on `(count, ..., n)` vectors, `count <= n`, that keeps each one's length."""
+    axis = draws.ndim - 2
+
+    def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.expand_dims(total(a * b, axis), axis)
+
+    position = jnp.expand_dims(jnp.arange(len(draws)), range(1, draws.ndim))
+    tiny = jnp.finfo(draws.dtype).tiny
+
+    def remove_from_later_ones(k: jax.Array, vectors: jax.Array) -> jax.Array:
+        pivot = lax.dynamic_slice_in_dim(vectors, k, 1, allow_negative_indices=False)
+        overlap = dot(vectors, pivot)
+        own = lax.dynamic_slice_in_dim(overlap, k, 1, allow_negative_indices=False)
+        return vectors - jnp.where(position > k, overlap / (own + tiny), 0) * pivot
+
+    vectors = lax.fori_loop(0, len(draws) - 1, remove_from_later_ones, draws)
+    return vectors * (jnp.sqrt(dot(draws, draws)) * lax.rsqrt(dot(vectors, vectors) + tiny))
+
+
+def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array) -> jax.Array:
+    """`(count, n)` draws from the columns of `(K, n)` probabilities. Takes streams to `+ K`.
+
+    The largest of log q + Gumbel noise is the smallest of the times -log(u) / q, which needs
+    one logarithm. A category of probability zero takes for ever and never wins.
+    """
+    size, n, lanes = probabilities.shape
+    width = min(_HEAT, size + size % 2)
+    heats = -(-size // width)
+    padded = jnp.pad(probabilities.astype(jnp.float32), ((0, heats * width - size), (0, 0), (0, 0)))
+    pace = (-1 / padded).reshape(heats, width // 2, 2, n, lanes)
+    counters = _counters((count, n))
+
+    def best_of_pair(heat: jax.Array, pair: jax.Array, pace: jax.Array) -> jax.Array:
+        number = (heat * (width // 2) + pair).astype(jnp.uint32) + np.uint32(stream)
+        stamps = []
+        for side, word in enumerate(threefry(key, counters, number)):
+            time = log(_open_unit(word)) * pace[..., side, :, :]
+            # Positive floats order as their bits do.
+            bits = lax.bitcast_convert_type(time, jnp.int32)
+            stamps.append((bits & -_HEAT) | (2 * pair + side))
+        return jnp.minimum(*stamps)
+
+    def run_heat(heat: jax.Array, pace: jax.Array) -> jax.Array:
+        best = best_of_pair(heat, np.int32(0), pace[0])
+        for pair in range(1, width // 2):
+            best = jnp.minimum(best, best_of_pair(heat, np.int32(pair), pace[pair]))
+        return best
+
+    def heat_by_heat() -> jax.Array:
+        def challenge(heat: jax.Array, leader: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            best, winning_heat = leader
+            stamp = run_heat(heat, pace[heat])
+            return jnp.minimum(best, stamp), jnp.where(stamp < best, heat, winning_heat)
+
+        if heats == 1:
+            return run_heat(np.int32(0), pace[0]) & (_HEAT - 1)
+        never = jnp.full_like(pace, np.iinfo(np.int32).max, jnp.int32, shape=(count, n, lanes))
+        best, heat = lax.fori_loop(np.int32(0), np.int32(heats), challenge, (never, never))
+        return heat * _HEAT + (best & (_HEAT - 1))
+
+    def all_at_once() -> jax.Array:
+        heat, pair = jnp.indices((heats, width // 2, 1, 1, 1), jnp.int32, sparse=True)[:2]
+        stamps = best_of_pair(heat, pair, pace[:, :, None]).min(axis=1)
+        return lax.argmin(stamps, 0, jnp.int32) * _HEAT + (stamps.min(axis=0) & (_HEAT - 1))
+
+    return by_platform(heat_by_heat, all_at_once)
+
+
+def _counters(shape: tuple[int, ...]) -> jax.Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
+
+
+def _open_unit(word: jax.Array) -> jax.Array:
+    return ((word >> 8) | 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

@@ -1,0 +1,27 @@
+"""Ranks of values, and the rows that they pick."""
+
+import jax
+import jax.numpy as jnp
+
+from catcma_jax._kernels.reductions import total, total_of
+
+# Comparing all pairs is quadratic, and faster than a sort up to about this many values.
+_PAIRWISE = 32
+
+
+def rank(values: jax.Array) -> jax.Array:
+    """Each of `(count,)` values' place in a stable ascending sort, from 0. None may be NaN."""
+    count = len(values)
+    if count > _PAIRWISE:
+        order = jnp.argsort(values, axis=0, stable=True, dtype=jnp.int32)
+        return jnp.argsort(order, axis=0, dtype=jnp.int32)
+    other = values[:, None]
+    comes_earlier = jnp.tri(count, k=-1, dtype=bool).T[..., None]
+    precedes = jnp.where(comes_earlier, other <= values, other < values)
+    return total(precedes.astype(jnp.float32)).astype(jnp.int32)
+
+
+def row_at(rows: jax.Array, ranks: jax.Array, place: int) -> jax.Array:
+    """The one of `(count, ...)` rows whose rank is `place`."""
+    is_wanted = jnp.expand_dims(ranks == place, range(1, rows.ndim - 1))
+    return total_of(lambda row, wanted: jnp.where(wanted, row, 0), rows, is_wanted)

@@ -1,0 +1,38 @@
+"""Immutable records of arrays."""
+
+import dataclasses
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+Tree = TypeVar("Tree")
+
+
+def static() -> Any:
+    """Mark a field as part of a record's structure, in place of a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Record:
+    """Base of frozen dataclasses that are pytrees.
+
+    `register_dataclass` flattens in C++, which a Python loop of jitted calls feels.
+    """
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed."""
+        return type(self)(**(vars(self) | changes))
+
+
+def select(mask: jax.Array, chosen: Tree, otherwise: Tree) -> Tree:
+    """Choose between two pytrees, leaf by leaf, by a mask over their last axis."""
+
+    def choose(a: jax.Array, b: jax.Array) -> jax.Array:
+        return a if a is b else jnp.where(jnp.broadcast_to(mask, b.shape), a, b)
+
+    return jax.tree.map(choose, chosen, otherwise)

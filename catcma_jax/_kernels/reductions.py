@@ -1,0 +1,100 @@
+"""Sums and products over short axes.
+
+XLA's CPU backend runs a reduction as scalar code, but vectorises the same sum over the lanes when
+it is written out term by term. Accelerators get the plain reduction.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from catcma_jax._kernels.fusion import by_platform
+
+_SHORT = 32
+_FEW_LANES = 8
+
+
+def total(x: jax.Array, axis: int = 0) -> jax.Array:
+    """Sum over an axis."""
+    return _fold(lax.add, jnp.sum, x) if x.ndim == 2 else total_of(_itself, x, axes=(axis,))
+
+
+def largest(x: jax.Array) -> jax.Array:
+    """The maximum of an `(n,)` vector."""
+    return _fold(lax.max, jnp.max, x)
+
+
+def smallest(x: jax.Array) -> jax.Array:
+    """The minimum of an `(n,)` vector."""
+    return _fold(lax.min, jnp.min, x)
+
+
+def norm(x: jax.Array, axis: int = 0) -> jax.Array:
+    """Euclidean length over an axis."""
+    return jnp.sqrt(total(x * x, axis))
+
+
+def total_of(
+    term: Callable[..., jax.Array], *arrays: jax.Array, axes: tuple[int, ...] | None = None
+) -> jax.Array:
+    """Σ term(a[k], b[k], ...) with k along `axes`, by default each array's first."""
+    along = axes or (0,) * len(arrays)
+    count = arrays[0].shape[along[0]]
+
+    def plain(*arrays: jax.Array) -> jax.Array:
+        terms = jax.vmap(term, along)(*arrays)
+        return jnp.sum(terms, axis=0, dtype=terms.dtype)
+
+    def written_out(*arrays: jax.Array) -> jax.Array:
+        slices = [_slices(x, axis) for x, axis in zip(arrays, along, strict=True)]
+        return functools.reduce(lax.add, map(jax.jit(term, inline=True), *slices))
+
+    if count > _SHORT or arrays[0].shape[-1] < _FEW_LANES:
+        return plain(*arrays)
+    return by_platform(written_out, plain, *arrays)
+
+
+@jax.jit
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Matrix product at full precision: `(i, k)` and `(k, j)` give `(i, j)`."""
+    if max(len(b), b.shape[1]) > _SHORT:
+        return jnp.einsum("ikr,kjr->ijr", a, b, precision=lax.Precision.HIGHEST)
+    return total_of(lambda column, row: column[:, None] * row, a, b, axes=(1, 0))
+
+
+def transpose(matrix: jax.Array) -> jax.Array:
+    """`(i, j)` gives `(j, i)`."""
+    return jnp.swapaxes(matrix, 0, 1)
+
+
+def diagonal(matrix: jax.Array, offset: int = 0) -> jax.Array:
+    """The diagonal of an `(n, n)` matrix, or the one `offset` places above it."""
+    n = len(matrix)
+    flat = matrix.reshape(n * n, *matrix.shape[2:])
+    return lax.slice_in_dim(flat, offset, (n - offset) * n, n + 1)
+
+
+def identity(n: int, dtype: jax.typing.DTypeLike) -> jax.Array:
+    """The `(n, n)` identity, to be broadcast over the lanes."""
+    return jnp.eye(n, dtype=dtype)[..., None]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _fold(
+    combine: Callable[..., jax.Array], plain: Callable[..., jax.Array], x: jax.Array
+) -> jax.Array:
+    """Reduce a vector. Written out it fuses with its neighbours, which suits any device."""
+    if len(x) > _SHORT or x.shape[-1] < _FEW_LANES:
+        return plain(x, axis=0)
+    return functools.reduce(combine, _slices(x, 0))
+
+
+def _slices(x: jax.Array, axis: int) -> list[jax.Array]:
+    return [lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis])]
+
+
+def _itself(x: jax.Array) -> jax.Array:
+    return x

@@ -1,0 +1,1 @@
+"""The optimiser: its state, `ask` and `tell`, stopping rules and the surrogate."""

@@ -1,0 +1,122 @@
+"""Algorithm 1 of the paper, with runs in the lanes. Line numbers are the paper's."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from catcma_jax._distributions import categorical, gaussian, integer
+from catcma_jax._distributions.categorical import Categories
+from catcma_jax._distributions.covariance import COVARIANCES
+from catcma_jax._distributions.gaussian import Gaussian
+from catcma_jax._distributions.rates import Rates, path_count
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._optimiser.state import Distribution
+from catcma_jax._optimiser.streams import Stream
+from catcma_jax._space.tree import Point
+
+
+def start(plan: Plan, mean: jax.Array | None, lanes: int) -> Distribution:
+    """Line 1: the distribution around an `(n,)` mean."""
+    g = None if mean is None else gaussian.start(mean, COVARIANCES[plan.covariance])
+    c = leaving = None
+    if len(plan.heights):
+        q = plan.starting_probabilities
+        c = categorical.start(jnp.broadcast_to(q, (len(q), lanes)), plan.table)
+    if integers := plan.tree.sizes["levels"]:
+        leaving = jnp.ones((integers, lanes), plan.dtype)
+    return Distribution(gaussian=g, categories=c, leaving=leaving)
+
+
+def ask(plan: Plan, d: Distribution, key: jax.Array, count: int) -> tuple[Point, jax.Array | None]:
+    """Lines 3 to 6: `count` points, and the `(count, n)` noise behind them."""
+    g, c = d.gaussian, d.categories
+    categories = None if c is None else c.table.draw(key, Stream.CATEGORIES, count, c.q)
+    if plan.recipe.get("share") and c is not None:
+        half = c.table.draw(key, Stream.CATEGORIES, -(-count // 2), c.q)
+        categories = jnp.concatenate([half, half])[:count]
+    if g is None:
+        return Point(None, None, categories), None
+    noise = gaussian.draw_noise(g, plan.recipe, key, Stream.NOISE, count)
+    return plan.coordinates.decode(g.mean + g.offsets(noise), categories), noise
+
+
+def tell(
+    plan: Plan,
+    d: Distribution,
+    rates: Rates,
+    point: Point,
+    noise: jax.Array | None,
+    ranks: jax.Array,
+    clock: jax.Array,
+) -> Distribution:
+    """Lines 8 to 15: learn from a population with `(λ,)` ranks, in generation `clock`."""
+    g, c, leaving = d.gaussian, d.categories, d.leaving
+    signed = jnp.asarray(plan.weights, plan.dtype).at[ranks].get(mode="promise_in_bounds")
+    weights = jnp.maximum(signed, 0)
+
+    if g is not None and noise is not None:
+        if leaving is not None:
+            noise, escaped = _centre_integers(plan, g, point.levels, noise, weights > 0)
+        step = gaussian.recombine(noise, weights)
+        g = gaussian.update_mean(g, rates, step)  # 8
+        g = gaussian.update_paths(g, rates, step, path_count(plan.recipe, plan.weights))  # 9
+        g = gaussian.update_covariance(g, rates, noise, _for_covariance(plan, rates, signed))  # 10
+        if plan.recipe.enhanced:
+            g = gaussian.update_step_size(g, rates)  # 10
+        g = gaussian.decompose(g, clock, plan.decomposition_gap, plan.is_exact)
+        g = gaussian.keep_in_range(g, gaussian.LEAST_VARIANCE * plan.recipe.enhanced)  # 14
+        g = gaussian.limit_deviations(g, plan.coordinates.widest)
+        if leaving is not None:
+            g, leaving = _correct_integer_margin(plan, g, rates, jnp.where(escaped, 1, leaving))
+
+    if c is not None:
+        gradient = categorical.natural_gradient(c, point.categories, weights)
+        c = categorical.update_probabilities(c, gradient, rates.eta)  # 11
+        if plan.recipe.enhanced:
+            c = categorical.accumulate_gradient(c, gradient)  # 12
+            c = categorical.update_trust_region(c, plan.recipe.get("alpha", 1.5))  # 13
+        c = categorical.correct_margin(c, rates.margin)  # 15
+
+    return Distribution(gaussian=g, categories=c, leaving=leaving)
+
+
+def whiten(plan: Plan, g: Gaussian, point: Point) -> jax.Array:
+    """The `(count, n)` noise of points that `g` did not draw, cut to a length that is safe."""
+    n = plan.coordinates.size
+    # The default learns from a far point as from a plausible one (Hansen, 2011).
+    reach = math.sqrt(n) + (2 * n / (n + 2) if plan.variant == "default" else 30)
+    return gaussian.shorten(g.whiten(plan.coordinates.encode(point, g.mean) - g.mean), reach)
+
+
+def _for_covariance(plan: Plan, rates: Rates, signed: jax.Array) -> jax.Array:
+    n = plan.coordinates.size
+    mass = gaussian.negative_mass(rates, n, plan.weights) if plan.recipe.active else 0
+    return jnp.where(signed < 0, mass * signed, signed)
+
+
+def _centre_integers(
+    plan: Plan, g: Gaussian, levels: jax.Array, noise: jax.Array, selected: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The noise after centring, and whether a selected sample left each integer, `(N_in,)`."""
+    first, grid = plan.coordinates.first_level, plan.coordinates.levels
+    assert grid is not None
+    left = levels != grid.positions(g.mean[first:])
+    escaped = (left & selected[:, None]).any(axis=0)
+    if plan.recipe.get("nocentre"):
+        return noise, escaped
+    x = (g.mean + g.offsets(noise))[:, first:]
+    moves = integer.centring(x, grid.coordinates(levels), left, selected)
+    moves = g.whiten(jnp.pad(moves, ((0, 0), (first, 0), (0, 0))))
+    return noise + gaussian.shorten(moves, plan.recipe.get("creach", 1) * math.sqrt(len(g.mean))), escaped
+
+
+def _correct_integer_margin(
+    plan: Plan, g: Gaussian, rates: Rates, ceiling: jax.Array
+) -> tuple[Gaussian, jax.Array]:
+    grid = plan.coordinates.levels
+    assert grid is not None
+    cell = grid.cell(grid.positions(g.mean[plan.coordinates.first_level :]))
+    if plan.recipe.get("noceil"):
+        ceiling = jnp.ones_like(ceiling)
+    return integer.correct_margin(g, cell, rates.integer_margin, ceiling)

@@ -1,0 +1,121 @@
+"""The bookkeeping around Algorithm 1: keys, counters, the best point, status and restarts.
+
+These functions have runs in the lanes.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax._distributions.rates import Rates
+from catcma_jax._kernels import random
+from catcma_jax._kernels.lanes import where_needed
+from catcma_jax._kernels.packing import Packed, pack
+from catcma_jax._kernels.ranking import rank, row_at
+from catcma_jax._kernels.record import select
+from catcma_jax._kernels.reductions import largest, smallest
+from catcma_jax._optimiser import algorithm, stopping
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._optimiser.state import Draw, Memory, State
+from catcma_jax._optimiser.streams import Stream
+from catcma_jax._space.tree import Point
+
+_MOST_COUNT = np.iinfo(np.int32).max
+
+
+def begin(plan: Plan, key: jax.Array, starts: Point) -> State:
+    """A new run. `starts` holds what the variables' `init` functions drew."""
+    lanes = key.shape[-1]
+    mean = plan.coordinates.start(starts, lanes) if plan.coordinates.size else None
+    first = jnp.zeros((len(plan.heights), lanes), jnp.int32) if len(plan.heights) else None
+    zero, unseen = jnp.zeros(lanes, jnp.int32), jnp.full(lanes, jnp.inf, plan.dtype)
+    memory = Memory(
+        key=random.derive_key(key, Stream.RESTART_KEY),
+        distribution=algorithm.start(plan, mean, lanes),
+        best=Point(None, None, first) if mean is None else plan.coordinates.decode(mean, first),
+        worst_fitness=-unseen,
+        watch=stopping.start(unseen),
+        model=None,
+    )
+    return State(zero, zero, unseen, zero, starting_rates(plan, lanes), pack(memory), plan.signature)
+
+
+def starting_rates(plan: Plan, lanes: int) -> Rates:
+    """The plan's rates, for each lane."""
+
+    def rate(name: str) -> jax.Array | None:
+        if name not in plan.rates:
+            return None
+        value = np.asarray(plan.rates[name], plan.dtype)
+        return jnp.broadcast_to(value[..., None], (*value.shape, lanes))
+
+    return Rates(**{f.name: rate(f.name) for f in dataclasses.fields(Rates)})  # type: ignore[arg-type]
+
+
+def restart(plan: Plan, state: State, starts: Point, wanted: jax.Array) -> State:
+    """Where `wanted`, search afresh from a mean drawn around the start."""
+    memory: Memory = state._packed.unpack()
+    lanes, n = len(wanted), plan.coordinates.size
+    mean = None
+    if n:
+        jump = random.normal(memory.key, Stream.RESTART_MEAN, (n,), plan.dtype)
+        mean = plan.coordinates.start(starts, lanes) + plan.recipe.get("jump", 1) * jump
+    memory = memory.replace(
+        key=random.derive_key(memory.key, Stream.RESTART_KEY),
+        distribution=algorithm.start(plan, mean, lanes),
+        watch=stopping.start(state.best_fitness),
+    )
+    fresh = state.replace(status=jnp.zeros_like(state.status), _packed=pack(memory))
+    return select(wanted, fresh, state)
+
+
+def draw(plan: Plan, packed: Packed, key: jax.Array | None) -> Draw:
+    """A population, from the state's own key unless another is given."""
+    memory: Memory = packed.unpack()
+    key = memory.key if key is None else key
+    point, noise = algorithm.ask(plan, memory.distribution, key, plan.size)
+    return Draw(point, noise, jnp.broadcast_to(memory.key[0], (plan.size, key.shape[-1])))
+
+
+def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
+    """Take in a population's `(λ,)` fitness. The result has no rates: they never change."""
+    memory: Memory = state._packed.unpack()
+    fitness = jnp.where(jnp.isnan(fitness), jnp.inf, fitness)
+    ranks, leader = rank(fitness), smallest(fitness)
+    informative = leader < jnp.inf
+    generation = _counted(state.generation, 1)
+
+    old, (point, noise, origin) = memory.distribution, drawn
+    if (g := old.gaussian) is not None:
+        foreign = (origin != memory.key[0])[:, None]
+        noise = where_needed(foreign, lambda _: algorithm.whiten(plan, g, point), noise)
+    # A run that learns nothing must not set off a decomposition, which all its batch waits for.
+    clock = jnp.where(informative, generation, 1)
+    new = algorithm.tell(plan, old, state.rates, point, noise, ranks, clock)
+    new = select(informative, new, old)
+
+    champion = jax.tree.map(lambda rows: row_at(rows, ranks, 0), point)
+    best = jnp.minimum(leader, state.best_fitness)
+    median = row_at(fitness, ranks, plan.size // 2 - 1)
+    memory = memory.replace(
+        key=random.derive_key(memory.key, Stream.NEXT_KEY),
+        distribution=new,
+        best=select(leader < state.best_fitness, champion, memory.best),
+        worst_fitness=jnp.maximum(largest(fitness), memory.worst_fitness),
+        watch=stopping.observe(plan, memory.watch, new.gaussian, leader, median),
+    )
+    return state.replace(
+        generation=generation,
+        evaluations=_counted(state.evaluations, plan.size),
+        best_fitness=best,
+        status=stopping.judge(plan, memory.watch, new.gaussian, best, memory.worst_fitness),
+        rates=None,
+        _packed=pack(memory),
+    )
+
+
+def _counted(count: jax.Array, more: int) -> jax.Array:
+    """A sum that stops at the top of int32, and does not wrap around."""
+    return jnp.minimum(count, _MOST_COUNT - more) + more

@@ -1,0 +1,112 @@
+"""Stopping rules. They compare objective values only with each other, so scale is no matter."""
+
+import enum
+import math
+
+import jax
+import jax.numpy as jnp
+
+from catcma_jax._distributions.gaussian import GREATEST_DEVIATION, Gaussian
+from catcma_jax._kernels.record import Record
+from catcma_jax._kernels.reductions import largest
+from catcma_jax._optimiser.plan import Plan
+
+# A real has collapsed when its spread is this share of what it started with.
+_COLLAPSED = 1e-13
+
+
+class Status(enum.IntEnum):
+    """Why a run has stopped or should. It compares with `state.status` and `result.status`.
+
+    Attributes:
+        RUNNING: The search is making progress.
+        CONVERGED: It has settled: further generations give the same best value.
+        STALLED: It has not improved for a long time, or the objective is constant.
+        DIVERGED: Its spread has grown without bound, or the objective gave -inf.
+        NO_FINITE_VALUE: Every value so far was NaN or +inf. The search keeps looking.
+        TARGET_REACHED: `minimize` found a value at or below its target.
+        BUDGET_SPENT: `minimize` used up its evaluations.
+    """
+
+    RUNNING = 0
+    CONVERGED = 1
+    STALLED = 2
+    DIVERGED = 3
+    NO_FINITE_VALUE = 4
+    TARGET_REACHED = 5
+    BUDGET_SPENT = 6
+
+
+class Watch(Record):
+    """What the rules remember since the last restart. All are `()`.
+
+    Attributes:
+        leader: The best value of the previous generation.
+        record: The lowest value yet that was good enough to be selected last.
+        settled: Generations in a row with an unchanged leader or collapsed reals.
+        idle: Generations since `record` fell.
+    """
+
+    leader: jax.Array
+    record: jax.Array
+    settled: jax.Array
+    idle: jax.Array
+
+
+def start(like: jax.Array) -> Watch:
+    """A watch that has seen nothing, for values like this `()` one."""
+    unseen, zero = jnp.full_like(like, jnp.inf), jnp.zeros_like(like, jnp.int32)
+    return Watch(leader=unseen, record=unseen, settled=zero, idle=zero)
+
+
+def is_finished(status: jax.Array) -> jax.Array:
+    """Whether a run with this status has nothing left to gain from its distribution."""
+    return (status >= int(Status.CONVERGED)) & (status <= int(Status.DIVERGED))
+
+
+def observe(
+    plan: Plan, watch: Watch, g: Gaussian | None, leader: jax.Array, median: jax.Array
+) -> Watch:
+    """Note a generation's best value and its last selected one."""
+    eps = float(jnp.finfo(plan.dtype).eps)
+    is_still = jnp.abs(leader - watch.leader) <= 2 * eps * jnp.abs(leader)
+    if g is not None and (reals := plan.coordinates.first_level):
+        resolution = jnp.maximum(_COLLAPSED, eps * jnp.abs(g.mean))
+        is_still |= largest((g.deviations() / resolution)[:reals]) < 1
+    improved = median + 2 * eps * jnp.abs(median) < watch.record
+    # Once converged, only real progress wakes a run: rounding noise does not.
+    is_still |= (watch.settled >= _patience(plan)) & ~improved
+    return Watch(
+        leader=leader,
+        record=jnp.where(improved, median, watch.record),
+        settled=jnp.where(is_still, watch.settled + 1, 0),
+        idle=jnp.where(improved, 0, watch.idle + 1),
+    )
+
+
+def judge(
+    plan: Plan, watch: Watch, g: Gaussian | None, best: jax.Array, worst: jax.Array
+) -> jax.Array:
+    """The status, given the lowest and the highest value ever told."""
+    escaped = best == -jnp.inf
+    if g is not None:
+        escaped |= largest(g.deviations()) > GREATEST_DEVIATION / 100
+    settled = watch.settled >= _patience(plan)
+    rules = {
+        Status.STALLED: settled | (watch.idle >= plan.recipe.get("idle", 100) + 3 * _patience(plan)),
+        Status.CONVERGED: settled & (worst > best),
+        Status.DIVERGED: escaped,
+        Status.NO_FINITE_VALUE: best == jnp.inf,
+    }
+    status = jnp.zeros_like(watch.idle)
+    for verdict, applies in rules.items():  # later rules overrule earlier ones
+        status = jnp.where(applies, int(verdict), status)
+    return status
+
+
+def _patience(plan: Plan) -> int:
+    """Generations for C to adapt, and for the margin to try each change of one variable."""
+    discrete = plan.tree.sizes["levels"] + len(plan.heights)
+    changes = discrete * max(2, plan.heights.max(initial=1) - 1)
+    samples = plan.recipe.get("pat", 30) * plan.coordinates.size + plan.recipe.get("wait", 2) * changes / plan.recipe.mutation_share
+    return 10 + math.ceil(samples / plan.size)

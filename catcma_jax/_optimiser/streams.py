@@ -1,0 +1,13 @@
+"""Every use of a generation's key has a stream of its own, so that no two share random bits."""
+
+
+class Stream:
+    """The first stream of each use. Categories take one for each cell, and so come last."""
+
+    NEXT_KEY = 0
+    RESTART_KEY = 1
+    INIT_KEY = 2
+    RESTART_MEAN = 3
+    NOISE = 4
+    SURROGATE_KEY = 5
+    CATEGORIES = 16

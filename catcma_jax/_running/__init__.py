@@ -1,0 +1,1 @@
+"""Whole searches: loops, restarts, devices, progress and checkpoints."""

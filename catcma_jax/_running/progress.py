@@ -1,0 +1,38 @@
+"""The progress bar."""
+
+import sys
+from typing import Any
+
+import jax
+from tqdm import tqdm
+
+
+def is_interactive() -> bool:
+    """Whether output goes to a terminal or a notebook."""
+    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+class Bar:
+    """Evaluations and the best value. It appears at its first update."""
+
+    def __init__(self, budget: int) -> None:
+        self._budget = budget
+        self._bar: Any = None
+
+    def show(self, evaluations: Any, best: Any) -> None:
+        """Move the bar to so many evaluations for each run."""
+        if self._bar is None:
+            self._bar = tqdm(
+                total=self._budget,
+                initial=int(evaluations),
+                unit=" evaluations",
+                disable=jax.process_index() > 0,
+            )
+        self._bar.set_postfix_str(f"best={float(best):.6g}", refresh=False)
+        self._bar.update(int(evaluations) - self._bar.n)
+
+    def close(self) -> None:
+        """Leave the bar as it stands."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -1,0 +1,232 @@
+"""Variables that take a range of numbers: `Float` and `Int`."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from catcma_jax import _checks
+from catcma_jax._space.variable import (
+    Variable,
+    as_python,
+    beyond,
+    integer_type,
+    numbers,
+    shape_of,
+)
+
+Initialiser = Callable[[jax.Array, tuple[int, ...]], ArrayLike]
+
+SHARE_OF_WIDTH = 0.25  # the default starting spread
+
+
+class Range(Variable):
+    """Numbers between two bounds, with a place to start."""
+
+    low: np.ndarray
+    high: np.ndarray
+    log: bool
+    init: np.ndarray | Initialiser | None
+    sigma: np.ndarray | None
+
+    def _define(
+        self, low: np.ndarray, high: np.ndarray, shape: Any, log: Any, init: Any, sigma: Any
+    ) -> None:
+        kind = type(self).__name__
+        start = None if init is None or callable(init) else numbers("init", init).astype(float)
+        sigma = None if sigma is None else numbers("sigma", sigma).astype(float)
+        shape = shape_of(shape, low=low, high=high, init=start, sigma=sigma)
+        if np.any(low > high):
+            raise ValueError(f"{kind} needs low <= high, but low is {low} and high is {high}.")
+        if _checks.flag("log", log) and np.any(low <= 0):
+            raise ValueError(f"{kind} with log=True needs low > 0, but low is {low}.")
+        if start is not None and not np.all(np.isfinite(start) & within(start, low, high)):
+            raise ValueError(f"init must be finite and within [{low}, {high}], but is {start}.")
+        if sigma is not None and not np.all((sigma > 0) & np.isfinite(sigma)):
+            raise ValueError(f"sigma must be positive and finite, but is {sigma}.")
+        self._set(shape=shape, low=_collapsed(low), high=_collapsed(high), log=bool(log))
+        self._set(init=init if start is None else _collapsed(start))
+        self._set(sigma=None if sigma is None else _collapsed(sigma))
+
+    def _arguments(self) -> dict[str, Any]:
+        init = "a function" if callable(self.init) else self.init
+        options = {"log": self.log or None, "init": init, "sigma": self.sigma}
+        given = {name: value for name, value in options.items() if value is not None}
+        return {"_low": self.low, "_high": self.high} | given
+
+    def _identity(self) -> Hashable:
+        return id(self.init) if callable(self.init) else None
+
+
+class Float(Range):
+    """A real variable, or an array of them. Its value never leaves the bounds.
+
+    Args:
+        low: The lower bound, or an array of them.
+        high: The upper bound, or an array of them.
+        shape: The shape of the value. It defaults to that of the array arguments.
+        log: Search the logarithm, for a value whose order of magnitude is unknown.
+        init: The starting mean, or a function `(key, shape) -> array` that draws it for each
+            run. It defaults to the centre, or to 0 without bounds.
+        sigma: The starting spread, in decades if `log`. It defaults to a quarter of the width,
+            or to 1 without bounds.
+    """
+
+    def __init__(
+        self,
+        low: Any = -math.inf,
+        high: Any = math.inf,
+        *,
+        shape: int | tuple[int, ...] = (),
+        log: bool = False,
+        init: Any = None,
+        sigma: Any = None,
+    ) -> None:
+        low, high = numbers("low", low).astype(float), numbers("high", high).astype(float)
+        if np.any(low == math.inf) or np.any(high == -math.inf):
+            raise ValueError(f"Float has no finite value between low={low} and high={high}.")
+        self._define(low, high, shape, log, init, sigma)
+
+    @functools.cached_property
+    def _free(self) -> np.ndarray:
+        return self._flat(self.low < self.high)
+
+    def _warp(self, values: np.ndarray) -> np.ndarray:
+        return np.log10(values) if self.log else values
+
+    def _start(self) -> tuple[np.ndarray, np.ndarray]:
+        """The starting mean and spread of the free elements, in decades if `log`."""
+        low, high = (self._flat(self._warp(bound))[self._free] for bound in (self.low, self.high))
+        boxed = np.isfinite(low) & np.isfinite(high)
+        # A lone bound that shuts out zero is the only hint of the variable's size.
+        size = 0 if self.log else np.abs(np.clip(0, low, high))
+        spread = np.where(boxed, high / 2 - low / 2, 0) * (2 * SHARE_OF_WIDTH)
+        spread = np.where(boxed, spread, np.maximum(1, SHARE_OF_WIDTH * size))
+        if self.sigma is not None:
+            spread = self._flat(self.sigma)[self._free]
+        if isinstance(self.init, np.ndarray):
+            return self._flat(self._warp(self.init))[self._free], spread
+        centre = np.where(boxed, low, 0) / 2 + np.where(boxed, high, 0) / 2
+        return np.where(boxed, centre, np.clip(0, low + spread, high - spread)), spread
+
+    def _check_fits(self, dtype: np.dtype) -> None:
+        info = np.finfo(dtype)
+        mean, spread = self._start()
+        given = np.abs(np.concatenate([self._flat(self.low), self._flat(self.high), mean, spread]))
+        if np.any(np.isfinite(given) & (given > float(info.max))):
+            raise beyond(dtype, "it is too large")
+        if np.any(spread < float(info.tiny)) or (self.log and np.any(self.low < float(info.tiny))):
+            raise beyond(dtype, "it is too small")
+        if np.any(spread < 2 * float(info.eps) * np.abs(mean)):
+            raise beyond(dtype, "its sigma is lost in the rounding of its value")
+
+    def _constants(self) -> np.ndarray:
+        return np.where(self._free, 0, self._flat(self.low))
+
+    def _value(self, codes: jax.Array, dtype: np.dtype) -> jax.Array:
+        return codes
+
+    def _plain(self, codes: np.ndarray) -> Any:
+        return as_python(codes)
+
+    def _codes(self, values: Any, dtype: np.dtype) -> Any:
+        if _checks.is_traced(values):
+            return jnp.nan_to_num(jnp.asarray(values, dtype))
+        values = numbers("a value", values)
+        if not np.all(np.isfinite(values) & within(values, self.low, self.high)):
+            raise ValueError(f"values must be finite and within the bounds, but are {values}.")
+        return values.astype(dtype)
+
+
+class Int(Range):
+    """A whole number, or an array of them: `low`, `low + step`, … up to and including `high`.
+
+    Args:
+        low: The least value, or an array of them.
+        high: The greatest value, or an array of them.
+        shape: The shape of the value. It defaults to that of the array arguments.
+        step: The gap between values.
+        log: Search the logarithm, so that small values get more attention.
+        init: The starting mean, or a function `(key, shape) -> array`. It defaults to the centre.
+        sigma: The starting spread, in decades if `log`. It defaults to a quarter of the width.
+    """
+
+    step: int
+
+    def __init__(
+        self,
+        low: Any,
+        high: Any,
+        *,
+        shape: int | tuple[int, ...] = (),
+        step: int = 1,
+        log: bool = False,
+        init: Any = None,
+        sigma: Any = None,
+    ) -> None:
+        self._set(step=_checks.whole_number("step", step, 1, 2**53))
+        self._define(_whole("low", low), _whole("high", high), shape, log, init, sigma)
+
+    @functools.cached_property
+    def _last(self) -> np.ndarray:
+        """The position of the greatest value."""
+        return (self.high - self.low) // self.step
+
+    @functools.cached_property
+    def _free(self) -> np.ndarray:
+        return self._flat(self._last > 0)
+
+    def _arguments(self) -> dict[str, Any]:
+        return super()._arguments() | ({"step": self.step} if self.step != 1 else {})
+
+    def _check_fits(self, dtype: np.dtype) -> None:
+        most = np.iinfo(integer_type(dtype)).max
+        if max(self.high.max(), -self.low.min(), (self.high - self.low).max(), self.step) > most:
+            raise beyond(dtype, f"its values overflow the {integer_type(dtype)} that goes with it")
+        # A coordinate has to resolve each step, with two bits to spare.
+        countable = 2 ** (np.finfo(dtype).nmant - 2)
+        steps = np.where(self._last > 0, self.high // self.step if self.log else self._last, 0)
+        if np.any(steps > countable):
+            raise beyond(dtype, f"only {countable:,} steps can be told apart")
+
+    def _value(self, codes: jax.Array, dtype: np.dtype) -> jax.Array:
+        return jnp.broadcast_to(self.low.astype(codes.dtype), codes.shape) + self.step * codes
+
+    def _plain(self, codes: np.ndarray) -> Any:
+        return as_python(self.low + self.step * codes.astype(np.int64))
+
+    def _codes(self, values: Any, dtype: np.dtype) -> Any:
+        whole = integer_type(dtype)
+        if _checks.is_traced(values):
+            low, high = self.low.astype(whole), (self.low + self.step * self._last).astype(whole)
+            values = jnp.clip(jnp.round(jnp.asarray(values)).astype(whole), low, high)
+            return (values - low + self.step // 2) // self.step
+        values = _whole("a value", values)
+        if np.any((values < self.low) | (values > self.high) | ((values - self.low) % self.step)):
+            raise ValueError(f"values must be within the bounds and on a step, but are {values}.")
+        return ((values - self.low) // self.step).astype(whole)
+
+
+def within(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Whether values lie between bounds, allowing for either having passed through float32."""
+    slack = np.abs(values.astype(float)) * 2.0**-23
+    return (values >= low - slack) & (values <= high + slack)
+
+
+def _whole(name: str, value: Any) -> np.ndarray:
+    array = numbers(name, value)
+    if np.any(np.abs(array.astype(float)) >= 2.0**62) or np.any(array % 1):
+        raise ValueError(f"Int needs whole numbers below 2**62 in size, but {name} is {value}.")
+    return array.astype(np.int64)
+
+
+def _collapsed(array: np.ndarray) -> np.ndarray:
+    """One spelling for equal arguments: a repeated number becomes a scalar, and -0.0 is 0.0."""
+    array = np.asarray((array.flat[0] if np.all(array == array.flat[0]) else array) + 0)
+    array.setflags(write=False)
+    return array
