@@ -76,7 +76,7 @@ def accumulate_gradient(c: Categories, gradient: Gradient) -> Categories:
     return c.replace(s=s, gamma=(1 - beta) ** 2 * c.gamma + fresh)
 
 
-def update_trust_region(c: Categories, _ALPHA) -> Categories:
+def update_trust_region(c: Categories) -> Categories:
     """Grow δ while successive gradients agree."""
     beta = c.delta / _greatest_radius(c)
     delta = c.delta * jnp.exp(beta * (c.table.grand_total(c.s**2) / _ALPHA - c.gamma))

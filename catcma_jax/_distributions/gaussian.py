@@ -61,11 +61,11 @@ class Gaussian(Record):
         return self.covariance.to_axes(offsets / self.scaling / self.sigma) / self.radii()
 
 
-def start(mean: jax.Array, form: type[Full] | type[Diagonal]) -> Gaussian:
-    """A Gaussian of unit spread around an `(n,)` mean."""
+def start(mean: jax.Array, sigma: jax.Array, form: type[Full] | type[Diagonal]) -> Gaussian:
+    """A round Gaussian around an `(n,)` mean."""
     return Gaussian(
         mean=mean,
-        sigma=jnp.ones_like(mean[0]),
+        sigma=sigma,
         scaling=jnp.ones_like(mean),
         covariance=form.unit(mean),
         paths=jnp.zeros_like(mean, shape=(2, *mean.shape)),

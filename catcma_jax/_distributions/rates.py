@@ -21,6 +21,7 @@ class Recipe:
         mirrored: Gaussian draws in pairs, z and -z.
         orthogonal: Gaussian draws at right angles to each other.
         mutation_share: ξ, the share of a converged population that the margins mutate.
+        brisk: A shorter memory and less damping for σ, which those draws' lower noise allows.
     """
 
     enhanced: bool = True
@@ -28,14 +29,11 @@ class Recipe:
     mirrored: bool = False
     orthogonal: bool = False
     mutation_share: float = 0.27
-    x: tuple = ()
-
-    def get(self, name, default=0):
-        return dict(self.x).get(name, default)
+    brisk: bool = False
 
 
 RECIPES = {
-    "default": Recipe(active=True, mirrored=True, orthogonal=True),
+    "default": Recipe(active=True, mirrored=True, orthogonal=True, mutation_share=0.2, brisk=True),
     "paper": Recipe(),
     "igo": Recipe(enhanced=False),
 }
@@ -67,12 +65,13 @@ class Rates(Record):
     integer_margin: jax.Array
 
 
-def default_population_size(dimensions: int) -> int:
-    """λ. The margin's guarantee needs at least 6."""
-    return max(6, 4 + int(3 * math.log(max(dimensions, 1))))
+def default_population_size(dimensions: int, surrogate: bool) -> int:
+    """λ. The margin's guarantee needs at least 6, and a surrogate gains from refitting often."""
+    size = 4 + int(3 * math.log(max(dimensions, 1)))
+    return max(6, round(0.6 * size) if surrogate else size)
 
 
-def rank_weights(size: int, recipe) -> np.ndarray:
+def rank_weights(size: int) -> np.ndarray:
     """`(λ,)` weights by rank. The better half sums to 1, and the worse half to -1."""
     raw = np.log((size + 1) / 2 / np.arange(1, size + 1))
     return raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
@@ -92,25 +91,26 @@ def path_count(recipe: Recipe, weights: np.ndarray) -> float:
     variance = 1 / effective_count(weights)
     if recipe.mirrored:
         size = len(weights)
-        variance -= recipe.get("fix", 1) * (1 - variance) * (size - size % 2) / (size * (size - 1))
+        variance -= (1 - variance) * (size - size % 2) / (size * (size - 1))
     return 1 / variance
 
 
 def gaussian_rates(recipe: Recipe, n: int, size: int, diagonal: bool) -> dict[str, float]:
     """The rates of an `n`-dimensional Gaussian with `size` samples a generation."""
-    mu_w = effective_count(rank_weights(size, recipe))
+    mu_w = effective_count(rank_weights(size))
     # A diagonal has fewer entries to learn (Ros and Hansen, 2008).
     haste = (n + 2) / 3 if diagonal else 1
     c_sigma = (mu_w + 2) / (n + mu_w + 5)
-    c_1 = recipe.get("c1", 1) * haste * 2 / ((n + 1.3) ** 2 + mu_w)
-    c_sigma = min(1, c_sigma * recipe.get("cs", 1))
+    c_1 = haste * 2 / ((n + 1.3) ** 2 + mu_w)
+    c_sigma = min(1, 1.3 * c_sigma) if recipe.brisk else c_sigma
+    d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
     return {
-        "c_m": recipe.get("cm", 1.0),
+        "c_m": 1.0,
         "c_sigma": c_sigma,
-        "d_sigma": recipe.get("ds", 1) * (1 + c_sigma + 2 * max(0, math.sqrt((mu_w - 1) / (n + 1)) - 1)),
+        "d_sigma": 0.6 * d_sigma if recipe.brisk else d_sigma,
         "c_c": (4 + mu_w / n) / (n + 4 + 2 * mu_w / n),
         "c_1": c_1 if recipe.enhanced else 0.0,
-        "c_mu": min(1 - c_1, recipe.get("cmu", 1) * haste * 2 * (recipe.get("q") + mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)),
+        "c_mu": min(1 - c_1, haste * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)),
     }
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from catcma_jax._kernels.lanes import where_needed
+from catcma_jax._kernels.lanes import run_by_run, where_needed
 from catcma_jax._kernels.reductions import diagonal, identity, matmul, transpose
 
 Rotated = tuple[jax.Array, jax.Array]
@@ -111,16 +111,4 @@ def _by_factorising(matrix: jax.Array, vectors: jax.Array, due: jax.Array) -> Ro
         values = jnp.where(worked, radii * radii, jnp.diagonal(matrix))
         return jnp.diag(values), jnp.where(worked, rotated, vectors)
 
-    def one_at_a_time(pair: Rotated) -> Rotated:
-        # A batched LAPACK call waits for the CPU's thread pool, which `shard_map` may have filled.
-        results = lax.map(lambda one: factorise(*one), [jnp.moveaxis(x, -1, 0) for x in pair])
-        return jnp.moveaxis(results[0], 0, -1), jnp.moveaxis(results[1], 0, -1)
-
-    def batched(pair: Rotated) -> Rotated:
-        return jax.vmap(factorise, -1, -1)(*pair)
-
-    return where_needed(
-        due,
-        lambda pair: lax.platform_dependent(pair, cpu=one_at_a_time, default=batched),
-        (matrix, vectors),
-    )
+    return where_needed(due, lambda pair: run_by_run(factorise, *pair), (matrix, vectors))

@@ -65,6 +65,22 @@ def _all_batched(size: int, batched: Any, arguments: tuple[Any, ...]) -> tuple[A
     )
 
 
+def run_by_run(function: Callable[..., Tree], *arguments: Any) -> Tree:
+    """Apply a function of one run, without lanes, to each lane. It is for dense linear algebra.
+
+    The CPU takes the runs in turn: a batched LAPACK call waits for a thread pool that
+    `shard_map` may have filled, and then never returns.
+    """
+
+    def in_turn(*runs: Any) -> Tree:
+        return lax.map(lambda run: function(*run), runs)
+
+    runs = lanes_first(arguments)
+    if len(jax.tree.leaves(runs)[0]) == 1:
+        return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[0], runs)))
+    return lanes_last(lax.platform_dependent(*runs, cpu=in_turn, default=jax.vmap(function)))
+
+
 def where_needed(needed: jax.Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """Apply `change` where `needed`, at no cost when that is nowhere."""
     return lax.cond(needed.any(), lambda v: select(needed, change(v), v), lambda v: v, value)

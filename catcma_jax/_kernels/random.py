@@ -38,14 +38,19 @@ def threefry(key: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax
     return a, b
 
 
+def bits(key: jax.Array, stream: int, shape: tuple[int, ...]) -> jax.Array:
+    """Random words."""
+    return threefry(key, _counters(shape), np.uint32(stream))[0]
+
+
 def derive_key(key: jax.Array, stream: int) -> jax.Array:
     """A new key, `(2,)`."""
-    return threefry(key, _counters((2,)), np.uint32(stream))[0]
+    return bits(key, stream, (2,))
 
 
 def uniform(key: jax.Array, stream: int, shape: tuple[int, ...]) -> jax.Array:
     """Uniform float32 draws from the open unit interval."""
-    return _open_unit(threefry(key, _counters(shape), np.uint32(stream))[0])
+    return _open_unit(bits(key, stream, shape))
 
 
 def normal(key: jax.Array, stream: int, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
@@ -98,8 +103,8 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
         for side, word in enumerate(threefry(key, counters, number)):
             time = log(_open_unit(word)) * pace[..., side, :, :]
             # Positive floats order as their bits do.
-            bits = lax.bitcast_convert_type(time, jnp.int32)
-            stamps.append((bits & -_HEAT) | (2 * pair + side))
+            stamp = lax.bitcast_convert_type(time, jnp.int32)
+            stamps.append((stamp & -_HEAT) | (2 * pair + side))
         return jnp.minimum(*stamps)
 
     def run_heat(heat: jax.Array, pace: jax.Array) -> jax.Array:

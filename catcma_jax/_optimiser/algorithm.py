@@ -16,9 +16,10 @@ from catcma_jax._optimiser.streams import Stream
 from catcma_jax._space.tree import Point
 
 
-def start(plan: Plan, mean: jax.Array | None, lanes: int) -> Distribution:
+def start(plan: Plan, mean: jax.Array | None, sigma: jax.Array) -> Distribution:
     """Line 1: the distribution around an `(n,)` mean."""
-    g = None if mean is None else gaussian.start(mean, COVARIANCES[plan.covariance])
+    lanes = len(sigma)
+    g = None if mean is None else gaussian.start(mean, sigma, COVARIANCES[plan.covariance])
     c = leaving = None
     if len(plan.heights):
         q = plan.starting_probabilities
@@ -32,9 +33,6 @@ def ask(plan: Plan, d: Distribution, key: jax.Array, count: int) -> tuple[Point,
     """Lines 3 to 6: `count` points, and the `(count, n)` noise behind them."""
     g, c = d.gaussian, d.categories
     categories = None if c is None else c.table.draw(key, Stream.CATEGORIES, count, c.q)
-    if plan.recipe.get("share") and c is not None:
-        half = c.table.draw(key, Stream.CATEGORIES, -(-count // 2), c.q)
-        categories = jnp.concatenate([half, half])[:count]
     if g is None:
         return Point(None, None, categories), None
     noise = gaussian.draw_noise(g, plan.recipe, key, Stream.NOISE, count)
@@ -75,7 +73,7 @@ def tell(
         c = categorical.update_probabilities(c, gradient, rates.eta)  # 11
         if plan.recipe.enhanced:
             c = categorical.accumulate_gradient(c, gradient)  # 12
-            c = categorical.update_trust_region(c, plan.recipe.get("alpha", 1.5))  # 13
+            c = categorical.update_trust_region(c)  # 13
         c = categorical.correct_margin(c, rates.margin)  # 15
 
     return Distribution(gaussian=g, categories=c, leaving=leaving)
@@ -103,12 +101,10 @@ def _centre_integers(
     assert grid is not None
     left = levels != grid.positions(g.mean[first:])
     escaped = (left & selected[:, None]).any(axis=0)
-    if plan.recipe.get("nocentre"):
-        return noise, escaped
     x = (g.mean + g.offsets(noise))[:, first:]
     moves = integer.centring(x, grid.coordinates(levels), left, selected)
     moves = g.whiten(jnp.pad(moves, ((0, 0), (first, 0), (0, 0))))
-    return noise + gaussian.shorten(moves, plan.recipe.get("creach", 1) * math.sqrt(len(g.mean))), escaped
+    return noise + gaussian.shorten(moves, math.sqrt(len(g.mean))), escaped
 
 
 def _correct_integer_margin(
@@ -117,6 +113,4 @@ def _correct_integer_margin(
     grid = plan.coordinates.levels
     assert grid is not None
     cell = grid.cell(grid.positions(g.mean[plan.coordinates.first_level :]))
-    if plan.recipe.get("noceil"):
-        ceiling = jnp.ones_like(ceiling)
     return integer.correct_margin(g, cell, rates.integer_margin, ceiling)

@@ -21,7 +21,8 @@ class CatCMA:
         space: A pytree whose leaves are `Float`, `Int`, `Ordinal` or `Categorical`.
         variant: `"default"` is the best recipe measured, `"paper"` is the paper's Algorithm 1,
             and `"igo"` is its ablation without enhancements.
-        population_size: λ. It defaults to 4 + 3 ln N for N variables, and at least 6.
+        population_size: λ. It defaults to 4 + 3 ln N for N variables, and at least 6;
+            with a surrogate, to 0.6 of that.
         margin: The least probability of a category: `"recommended"`, `"large"`, `"small"` or a
             number. For an integer, a number is the least chance of leaving its value.
         covariance: `"full"`, or `"diagonal"` for thousands of dimensions.
@@ -72,12 +73,15 @@ class CatCMA:
         """
         return self._steps.encode(state, self._plan.tree.point(params, self._plan.size))
 
-    def restart(self, state: State, when: bool | jax.Array | None = None) -> State:
+    def restart(
+        self, state: State, when: bool | jax.Array | None = None, *, nearby: bool = True
+    ) -> State:
         """Search afresh if the run has converged, stalled or diverged, or else `when` it is true.
 
-        The best point, the counters and the rates carry over.
+        The best point, the counters and the rates carry over. With `nearby`, two restarts in
+        three begin around the best point; without, all are independent of it.
         """
-        return self._steps.restart(state, when).replace(rates=state.rates)
+        return self._steps.restart(state, when, nearby=nearby).replace(rates=state.rates)
 
     def best(self, state: State) -> Any:
         """The best point told so far, with the state's run axes if it has any."""

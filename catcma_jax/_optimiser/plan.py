@@ -52,6 +52,11 @@ class Plan:
             _limit("in a population with a surrogate", self.size, MOST_SURROGATE_POPULATION, advice)
         _ = self.rates  # which checks the margin
 
+    def suits_surrogate(self, budget: int) -> bool:
+        """Whether a costly objective should get a surrogate unless the caller says otherwise."""
+        is_small = sum(self.tree.sizes.values()) <= 40 and self.size <= 32
+        return self.variant == "default" and is_small and budget <= 2_000
+
     @property
     def dtype(self) -> np.dtype:
         """The float type of the state."""
@@ -85,7 +90,7 @@ class Plan:
     @functools.cached_property
     def weights(self) -> np.ndarray:
         """The weights by rank, `(λ,)`."""
-        return rates.rank_weights(self.size, self.recipe)
+        return rates.rank_weights(self.size)
 
     @functools.cached_property
     def rates(self) -> dict[str, Any]:
@@ -135,8 +140,9 @@ def make_plan(
     _checks.one_of("covariance", covariance, COVARIANCES)
     surrogate = _checks.flag("surrogate", surrogate)
     tree = Tree(space, _float_type(dtype))
+    surrogate = surrogate and any(tree.sizes.values())  # constants leave nothing to model
     if population_size is None:
-        population_size = rates.default_population_size(sum(tree.sizes.values()))
+        population_size = rates.default_population_size(sum(tree.sizes.values()), surrogate)
     size = _checks.whole_number("population_size", population_size, 2, MOST_POPULATION)
     if isinstance(margin, str):
         _checks.one_of("margin", margin, rates.MARGINS)

@@ -4,6 +4,7 @@ These functions have runs in the lanes.
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 
 from catcma_jax._distributions.rates import Rates
 from catcma_jax._kernels import random
-from catcma_jax._kernels.lanes import where_needed
+from catcma_jax._kernels.lanes import run_by_run, where_needed
 from catcma_jax._kernels.packing import Packed, pack
 from catcma_jax._kernels.ranking import rank, row_at
 from catcma_jax._kernels.record import select
@@ -20,9 +21,12 @@ from catcma_jax._optimiser import algorithm, stopping
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.state import Draw, Memory, State
 from catcma_jax._optimiser.streams import Stream
+from catcma_jax._optimiser.surrogate import model, proposal
 from catcma_jax._space.tree import Point
 
 _MOST_COUNT = np.iinfo(np.int32).max
+_NEARBY_SHARE = 2 / 3
+_WIDEST_NEARBY = 0.7  # σ, and the narrowest is a tenth of it
 
 
 def begin(plan: Plan, key: jax.Array, starts: Point) -> State:
@@ -33,11 +37,11 @@ def begin(plan: Plan, key: jax.Array, starts: Point) -> State:
     zero, unseen = jnp.zeros(lanes, jnp.int32), jnp.full(lanes, jnp.inf, plan.dtype)
     memory = Memory(
         key=random.derive_key(key, Stream.RESTART_KEY),
-        distribution=algorithm.start(plan, mean, lanes),
+        distribution=algorithm.start(plan, mean, jnp.ones_like(unseen)),
         best=Point(None, None, first) if mean is None else plan.coordinates.decode(mean, first),
         worst_fitness=-unseen,
         watch=stopping.start(unseen),
-        model=None,
+        model=model.start(plan, lanes) if plan.surrogate else None,
     )
     return State(zero, zero, unseen, zero, starting_rates(plan, lanes), pack(memory), plan.signature)
 
@@ -54,18 +58,26 @@ def starting_rates(plan: Plan, lanes: int) -> Rates:
     return Rates(**{f.name: rate(f.name) for f in dataclasses.fields(Rates)})  # type: ignore[arg-type]
 
 
-def restart(plan: Plan, state: State, starts: Point, wanted: jax.Array) -> State:
-    """Where `wanted`, search afresh from a mean drawn around the start."""
+def restart(plan: Plan, nearby: bool, state: State, starts: Point, wanted: jax.Array) -> State:
+    """Where `wanted`, search afresh: around the start or, if `nearby`, often around the best."""
     memory: Memory = state._packed.unpack()
     lanes, n = len(wanted), plan.coordinates.size
-    mean = None
+    mean, sigma = None, jnp.ones(lanes, plan.dtype)
     if n:
-        jump = random.normal(memory.key, Stream.RESTART_MEAN, (n,), plan.dtype)
-        mean = plan.coordinates.start(starts, lanes) + plan.recipe.get("jump", 1) * jump
+        mean = plan.coordinates.start(starts, lanes)
+        if nearby:
+            kind, width = random.uniform(memory.key, Stream.RESTART_KIND, (2,)).astype(plan.dtype)
+            is_near = (kind < _NEARBY_SHARE) & jnp.isfinite(state.best_fitness)
+            is_near &= state.status != int(stopping.Status.DIVERGED)
+            mean = jnp.where(is_near, plan.coordinates.encode(memory.best, mean), mean)
+            sigma = jnp.where(is_near, _WIDEST_NEARBY * 10**-width, sigma)
+        mean += sigma * random.normal(memory.key, Stream.RESTART_MEAN, (n,), plan.dtype)
     memory = memory.replace(
         key=random.derive_key(memory.key, Stream.RESTART_KEY),
-        distribution=algorithm.start(plan, mean, lanes),
+        distribution=algorithm.start(plan, mean, sigma),
         watch=stopping.start(state.best_fitness),
+        # Its archive would pull the search straight back. It still knows what has been told.
+        model=memory.model and memory.model.replace(count=jnp.zeros_like(state.status)),
     )
     fresh = state.replace(status=jnp.zeros_like(state.status), _packed=pack(memory))
     return select(wanted, fresh, state)
@@ -75,8 +87,21 @@ def draw(plan: Plan, packed: Packed, key: jax.Array | None) -> Draw:
     """A population, from the state's own key unless another is given."""
     memory: Memory = packed.unpack()
     key = memory.key if key is None else key
+    if memory.model is not None:
+        propose = functools.partial(proposal.propose, plan)
+        return adopt(plan, packed, run_by_run(propose, memory.model, memory.distribution, key))
     point, noise = algorithm.ask(plan, memory.distribution, key, plan.size)
     return Draw(point, noise, jnp.broadcast_to(memory.key[0], (plan.size, key.shape[-1])))
+
+
+def adopt(plan: Plan, packed: Packed, point: Point) -> Draw:
+    """A population of points that were not drawn. `advance` will work out their noise."""
+    foreign = ~packed.unpack().key[0]
+    n, lanes = plan.coordinates.size, len(foreign)
+    if reals := plan.coordinates.reals:
+        point = point._replace(reals=reals.legal(point.reals))
+    noise = jnp.zeros((plan.size, n, lanes), plan.dtype) if n else None
+    return Draw(point, noise, jnp.broadcast_to(foreign, (plan.size, lanes)))
 
 
 def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
@@ -96,6 +121,9 @@ def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
     new = algorithm.tell(plan, old, state.rates, point, noise, ranks, clock)
     new = select(informative, new, old)
 
+    if memory.model is not None:
+        learn = functools.partial(model.learn, plan)
+        memory = memory.replace(model=run_by_run(learn, memory.model, point, fitness))
     champion = jax.tree.map(lambda rows: row_at(rows, ranks, 0), point)
     best = jnp.minimum(leader, state.best_fitness)
     median = row_at(fitness, ranks, plan.size // 2 - 1)
@@ -104,7 +132,7 @@ def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
         distribution=new,
         best=select(leader < state.best_fitness, champion, memory.best),
         worst_fitness=jnp.maximum(largest(fitness), memory.worst_fitness),
-        watch=stopping.observe(plan, memory.watch, new.gaussian, leader, median),
+        watch=stopping.observe(plan, memory.watch, new.gaussian, leader, median, best),
     )
     return state.replace(
         generation=generation,

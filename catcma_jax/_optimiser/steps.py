@@ -22,11 +22,12 @@ class Steps:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.init, self.restart = jax.jit(self._init), jax.jit(self._restart)
+        self.init = jax.jit(self._init)
+        self.restart = jax.jit(self._restart, static_argnames="nearby")
         self.ask, self.tell = jax.jit(self._ask), jax.jit(self._tell)
         self.encode, self.best = jax.jit(self._encode), jax.jit(self._best)
         self._begin = lanewise(functools.partial(run.begin, plan))
-        self._begin_again = lanewise(functools.partial(run.restart, plan))
+        self._adopt = lanewise(functools.partial(run.adopt, plan))
         self._draw = lanewise(functools.partial(run.draw, plan))
         self._advance = lanewise(functools.partial(run.advance, plan))
 
@@ -51,12 +52,13 @@ class Steps:
     def _init(self, key: jax.Array) -> State:
         return self._begin(key, self._starts(key))
 
-    def _restart(self, state: State, when: jax.Array | None) -> State:
+    def _restart(self, state: State, when: jax.Array | None, nearby: bool) -> State:
         self.check(state)
         wanted = stopping.is_finished(state.status) if when is None else jnp.asarray(when, bool)
         if wanted.ndim:
             raise ValueError(f"when must be one boolean, but has shape {wanted.shape}.")
-        return self._begin_again(state.replace(rates=None), self._starts(state._memory.key), wanted)
+        restart = lanewise(functools.partial(run.restart, self.plan, nearby))
+        return restart(state.replace(rates=None), self._starts(state._memory.key), wanted)
 
     def _ask(self, state: State, key: jax.Array | None) -> Population:
         self.check(state)
@@ -64,13 +66,7 @@ class Steps:
 
     def _encode(self, state: State, point: Point) -> Population:
         self.check(state)
-        plan, noise = self.plan, None
-        if reals := plan.coordinates.reals:
-            point = point._replace(reals=lanewise(reals.legal)(point.reals))
-        if plan.coordinates.size:
-            noise = jnp.zeros((plan.size, plan.coordinates.size), plan.dtype)
-        # With another origin than the state's own, `tell` works the noise out from the point.
-        return self._population(Draw(point, noise, jnp.full(plan.size, ~state._memory.key[0])))
+        return self._population(self._adopt(state._packed, point))
 
     def _tell(self, state: State, population: Population, fitness: jax.Array) -> State:
         self.check(state)

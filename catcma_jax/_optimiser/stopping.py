@@ -13,6 +13,7 @@ from catcma_jax._optimiser.plan import Plan
 
 # A real has collapsed when its spread is this share of what it started with.
 _COLLAPSED = 1e-13
+_HOPELESS_PACE = 0.01
 
 
 class Status(enum.IntEnum):
@@ -65,11 +66,13 @@ def is_finished(status: jax.Array) -> jax.Array:
 
 
 def observe(
-    plan: Plan, watch: Watch, g: Gaussian | None, leader: jax.Array, median: jax.Array
+    plan: Plan, watch: Watch, g: Gaussian | None, leader: jax.Array, median: jax.Array, best: jax.Array
 ) -> Watch:
-    """Note a generation's best value and its last selected one."""
+    """Note a generation's best value and its last selected one, given the `best` of all."""
     eps = float(jnp.finfo(plan.dtype).eps)
-    is_still = jnp.abs(leader - watch.leader) <= 2 * eps * jnp.abs(leader)
+    # There is no point in polishing an optimum that is far worse than one found before.
+    tolerance = 2 * eps * jnp.abs(leader) + _HOPELESS_PACE * (leader - best)
+    is_still = (jnp.abs(leader - watch.leader) <= tolerance) & (leader < jnp.inf)
     if g is not None and (reals := plan.coordinates.first_level):
         resolution = jnp.maximum(_COLLAPSED, eps * jnp.abs(g.mean))
         is_still |= largest((g.deviations() / resolution)[:reals]) < 1
@@ -93,7 +96,7 @@ def judge(
         escaped |= largest(g.deviations()) > GREATEST_DEVIATION / 100
     settled = watch.settled >= _patience(plan)
     rules = {
-        Status.STALLED: settled | (watch.idle >= plan.recipe.get("idle", 100) + 3 * _patience(plan)),
+        Status.STALLED: settled | (watch.idle >= 30 + 3 * _patience(plan)),
         Status.CONVERGED: settled & (worst > best),
         Status.DIVERGED: escaped,
         Status.NO_FINITE_VALUE: best == jnp.inf,
@@ -108,5 +111,5 @@ def _patience(plan: Plan) -> int:
     """Generations for C to adapt, and for the margin to try each change of one variable."""
     discrete = plan.tree.sizes["levels"] + len(plan.heights)
     changes = discrete * max(2, plan.heights.max(initial=1) - 1)
-    samples = plan.recipe.get("pat", 30) * plan.coordinates.size + plan.recipe.get("wait", 2) * changes / plan.recipe.mutation_share
+    samples = 10 * plan.coordinates.size + changes / plan.recipe.mutation_share
     return 10 + math.ceil(samples / plan.size)

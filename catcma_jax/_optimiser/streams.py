@@ -9,5 +9,6 @@ class Stream:
     INIT_KEY = 2
     RESTART_MEAN = 3
     NOISE = 4
-    SURROGATE_KEY = 5
+    SURROGATE = 5
+    RESTART_KIND = 6
     CATEGORIES = 16

@@ -5,6 +5,7 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -59,17 +60,17 @@ class Driver:
         return self.stages[-1], self._search
 
     def _run_stage(self) -> Report:
-        stage = self.stages[min(self._number, len(self.stages) - 1)]
+        stage = self.stages[self._number]
         pauses = self.bar or self.journal or isinstance(self.engine, PythonEngine)
         if not pauses:
             self._search, report = self._advance(stage, self._search, _UNINTERRUPTED)
             return report
-        generations = 1
+        generations = 0  # the first call only compiles, and shows whether this is a trace
         while True:
             start = time.monotonic()
             search, report = self._advance(stage, self._search, np.int32(generations))
             if _checks.is_traced(search):
-                return self._run_traced_stage(stage, report)
+                return self._run_traced_stage(stage, jax.tree.map(jnp.zeros_like, report))
             self._search, active = search, bool(report.active)
             generations = self._next_stretch(stage, generations, time.monotonic() - start)
             if self.bar:
@@ -88,7 +89,8 @@ class Driver:
         bar, is_last = self.bar, stage is self.stages[-1]
 
         def show(report: Report) -> None:
-            bar.show(report.evaluations, report.best)
+            if report.active or bar.is_open:  # under vmap, each run reports its end
+                bar.show(report.evaluations, report.best)
             if is_last and not report.active:
                 bar.close()
 

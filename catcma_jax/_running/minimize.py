@@ -27,9 +27,6 @@ from catcma_jax._running.search import HISTORY_LENGTH, Limits, history_marks
 MOST_EVALUATIONS = 2**31 - 1
 MOST_RUNS = 10_000_000
 MOST_FLOATS_PER_DEVICE = 2**32
-# Where a surrogate is on by default for a Python objective: beyond, it measures no better.
-_SURROGATE_BUDGET = 1_000
-_SURROGATE_VARIABLES = 40
 
 
 def minimize(
@@ -123,8 +120,12 @@ def minimize(
 
 
 def _for_python(space: Any, budget: int, arguments: dict[str, Any]) -> CatCMA:
+    """The optimiser for an objective that is taken to be costly."""
     with jax.enable_x64(True):
-        return CatCMA(space, **arguments)
+        optimiser = CatCMA(space, **arguments)
+        if "surrogate" not in arguments and optimiser._plan.suits_surrogate(budget):
+            return CatCMA(space, surrogate=True, **arguments)
+        return optimiser
 
 
 def _placement(plan: Plan, runs: int) -> devices.Placement:

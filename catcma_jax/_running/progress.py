@@ -19,6 +19,11 @@ class Bar:
         self._budget = budget
         self._bar: Any = None
 
+    @property
+    def is_open(self) -> bool:
+        """Whether it has appeared and is not closed."""
+        return self._bar is not None
+
     def show(self, evaluations: Any, best: Any) -> None:
         """Move the bar to so many evaluations for each run."""
         if self._bar is None:

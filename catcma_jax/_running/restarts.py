@@ -27,6 +27,7 @@ def stages(optimiser: CatCMA, restarts: str | None, budget: int, jit: bool) -> l
         Stage(
             optimiser=each,
             restarts=restarts is not None and each is optimisers[-1],
+            nearby=restarts == "auto",
             least_evaluations=each.population_size if jit else 1,
         )
         for each in optimisers

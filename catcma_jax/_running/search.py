@@ -4,6 +4,7 @@ Arrays here have the runs last, as the kernels like them, so a loop never transp
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -53,11 +54,13 @@ class Stage:
     Attributes:
         optimiser: The optimiser of that size.
         restarts: Whether a finished run starts afresh here, or else waits for the next stage.
+        nearby: Whether restarts may begin around the best point.
         least_evaluations: The smallest budget worth a generation.
     """
 
     optimiser: CatCMA
     restarts: bool
+    nearby: bool
     least_evaluations: int
 
     def outcome(self, state: State, limits: Limits) -> jax.Array:
@@ -109,7 +112,7 @@ class Stage:
 
     def _restart(self, state: State, allowed: jax.Array) -> State:
         wanted = allowed & is_finished(state.status)
-        restart = each_run(self.optimiser.restart)
+        restart = each_run(functools.partial(self.optimiser.restart, nearby=self.nearby))
         new = lax.cond(wanted.any(), restart, lambda state, _: state, state, wanted)
         return new.replace(rates=state.rates)
 

@@ -1,0 +1,57 @@
+"""Picks a generation: the candidates with the lowest confidence bound that have not been told.
+
+The model gets as many places as its recent predictions have earned. The first of them it fills
+from the whole pool, and the others each from a few plain draws, which keeps some of the margins'
+exploration. With no skill, a generation is plain draws.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._optimiser.state import Distribution
+from catcma_jax._optimiser.surrogate import candidates
+from catcma_jax._optimiser.surrogate.model import Model, fingerprints, sites_of
+from catcma_jax._optimiser.surrogate.process import Process, dot
+from catcma_jax._space.tree import Point
+
+_DRAWS = 96
+_OPTIMISM = 1.5  # deviations below the predicted mean
+_FREE_SHARE = 0.7  # of the model's places
+_NO_SKILL, _FULL_SKILL = -0.5, -0.1
+
+
+def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
+    """λ points, distinct from each other and from those told as far as the pool allows."""
+    process, size = Process(model.settings, model.data()), plan.size
+
+    def bound(mean: jax.Array, variance: jax.Array) -> jax.Array:
+        return jnp.nan_to_num(mean - _OPTIMISM * jnp.sqrt(jnp.maximum(variance, 0)))
+
+    def score(point: Point) -> jax.Array:
+        return bound(*process.belief(sites_of(plan, point))[:2])
+
+    draws = max(_DRAWS, 2 * size)
+    pool = candidates.gather(plan, model, d, key, draws, score)
+    sites, prints = sites_of(plan, pool), fingerprints(pool)
+    belief, index = process.belief(sites), jnp.arange(len(prints))
+    trust = jnp.clip((model.skill - _NO_SKILL) / (_FULL_SKILL - _NO_SKILL), 0, 1)
+    places = jnp.where(model.count > 0, trust * size, 0)
+
+    def fill(loop: tuple[jax.Array, ...], place: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        variance, taken, settled = loop
+        merit = jnp.where(place < jnp.round(places), bound(belief.mean, variance), index)
+        allowed = (place < jnp.round(_FREE_SHARE * places)) | ((index < draws) & (index % size == place))
+        tier = 2 * taken + ~allowed
+        pick = jnp.argmin(jnp.where(tier == tier.min(), merit, jnp.inf))
+        # The pick will be evaluated, so its neighbours are less uncertain for the places left.
+        shared = process.covariance(sites, jax.tree.map(lambda x: x[pick][None], sites))[:, 0]
+        shared -= dot(belief.explained, belief.explained[pick]) + dot(settled[:, pick], settled)
+        shared *= lax.rsqrt(jnp.maximum(variance[pick], 0) + process.noise + 1e-6)
+        taken |= prints == prints[pick]
+        return (variance - shared**2, taken, settled.at[place].set(shared)), pick
+
+    nothing = jnp.zeros_like(belief.mean, shape=(size, len(index)))
+    _, picks = lax.scan(fill, (belief.variance, model.has_seen(prints), nothing), jnp.arange(size))
+    return jax.tree.map(lambda codes: codes[picks], pool)
