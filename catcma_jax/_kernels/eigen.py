@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from catcma_jax._kernels.lanes import run_by_run, where_needed
-from catcma_jax._kernels.reductions import diagonal, identity, matmul, transpose
+from catcma_jax._kernels.reductions import diagonal, identity, library_matmul, transpose
 
 Rotated = tuple[jax.Array, jax.Array]
 
@@ -64,8 +64,8 @@ def sweep(matrix: jax.Array, vectors: jax.Array) -> Rotated:
 
 def mend(rows: jax.Array) -> jax.Array:
     """Make a nearly orthogonal `(n, n)` matrix orthogonal, by one Newton-Schulz step."""
-    error = matmul(rows, transpose(rows)) - identity(len(rows), rows.dtype)
-    return rows - matmul(error, rows) / 2
+    error = library_matmul(rows, transpose(rows)) - identity(len(rows), rows.dtype)
+    return rows - library_matmul(error, rows) / 2
 
 
 def _rotation(gap: jax.Array, coupling: jax.Array) -> tuple[jax.Array, jax.Array]:

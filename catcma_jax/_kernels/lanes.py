@@ -5,7 +5,6 @@ each. Shapes in docstrings leave it out. A scalar is `(lanes,)` and a vector `(n
 broadcasting makes such code read as if it were written for one run.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,36 +16,43 @@ from catcma_jax._kernels.fusion import by_platform, vary_with
 from catcma_jax._kernels.record import Tree, select
 
 
-def lanewise(function: Callable[..., Tree]) -> Callable[..., Tree]:
-    """Turn a function of lanes into a function of one run, whose `vmap` fills the lanes."""
+class Lanewise:
+    """A function of lanes, to be called on one run. Its `vmap` fills the lanes.
 
-    @functools.partial(jax.jit, inline=True)
-    def traced(*arguments: Any) -> Tree:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-            return vary_with(function(*vary_with(arguments, arguments)), arguments)
+    Attributes:
+        of_lanes: The function itself, for callers that keep their runs in the lanes. Its `vmap`
+            adds to them.
+    """
 
-    @jax.custom_batching.custom_vmap
-    def of_one_run(*arguments: Any) -> Tree:
-        result = traced(*jax.tree.map(lambda x: lax.expand_dims(x, [jnp.ndim(x)]), arguments))
-        return jax.tree.map(lambda x: lax.squeeze(x, [-1]), result)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        # jit keeps constants out of `custom_vmap`, which fails when a `cond` batches them.
+        @jax.jit
+        def traced(*arguments: Any) -> Any:
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                return vary_with(function(*vary_with(arguments, arguments)), arguments)
 
-    @jax.custom_batching.custom_vmap
-    def of_runs(*arguments: Any) -> Tree:
-        return lanes_first(by_platform(traced, traced, *lanes_last(arguments)))
+        def of_one_run(*arguments: Any) -> Any:
+            result = traced(*jax.tree.map(lambda x: lax.expand_dims(x, [jnp.ndim(x)]), arguments))
+            return jax.tree.map(lambda x: lax.squeeze(x, [-1]), result)
 
-    @of_one_run.def_vmap
-    def fill_lanes(size: int, batched: Any, *arguments: Any) -> tuple[Tree, Any]:
-        result = of_runs(*_all_batched(size, batched, arguments))
-        return result, jax.tree.map(lambda _: True, result)
+        def of_runs(*arguments: Any) -> Any:
+            return lanes_first(by_platform(self.of_lanes, self.of_lanes, *lanes_last(arguments)))
 
-    @of_runs.def_vmap
-    def merge_runs(size: int, batched: Any, *arguments: Any) -> tuple[Tree, Any]:
-        arguments = _all_batched(size, batched, arguments)
-        result = of_runs(*jax.tree.map(lambda x: lax.collapse(x, 0, 2), arguments))
-        result = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), result)
-        return result, jax.tree.map(lambda _: True, result)
+        def of_batches(*arguments: Any) -> Any:
+            size = len(jax.tree.leaves(arguments)[0])
+            merged = jax.tree.map(lambda x: lax.collapse(x, x.ndim - 2), lanes_last(arguments))
+            return lanes_first(
+                jax.tree.map(
+                    lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // size, size),
+                    self.of_lanes(*merged),
+                )
+            )
 
-    return of_one_run
+        self.of_lanes = _with_vmap(traced, of_batches)
+        self._of_one_run = _with_vmap(of_one_run, of_runs)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._of_one_run(*arguments)
 
 
 def lanes_last(tree: Tree) -> Tree:
@@ -57,12 +63,6 @@ def lanes_last(tree: Tree) -> Tree:
 def lanes_first(tree: Tree) -> Tree:
     """Move each leaf's lanes to the front, where callers expect a run axis."""
     return jax.tree.map(lambda x: lax.transpose(x, (x.ndim - 1, *range(x.ndim - 1))), tree)
-
-
-def _all_batched(size: int, batched: Any, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    return jax.tree.map(
-        lambda x, has_axis: x if has_axis else lax.broadcast(x, (size,)), arguments, tuple(batched)
-    )
 
 
 def run_by_run(function: Callable[..., Tree], *arguments: Any) -> Tree:
@@ -84,3 +84,23 @@ def run_by_run(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def where_needed(needed: jax.Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
     """Apply `change` where `needed`, at no cost when that is nowhere."""
     return lax.cond(needed.any(), lambda v: select(needed, change(v), v), lambda v: v, value)
+
+
+def _with_vmap(function: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, whose `vmap` is `batched` on arguments that all have a leading axis."""
+    custom = jax.custom_batching.custom_vmap(function)
+
+    @custom.def_vmap
+    def rule(size: int, have_axis: Any, *arguments: Any) -> tuple[Any, Any]:
+        full = jax.tree.map(
+            lambda x, has: x if has else lax.broadcast(x, (size,)), arguments, tuple(have_axis)
+        )
+        result = batched(*full)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return custom
+
+
+def each_lane(function: Callable[..., Any], lanes: int | None = None) -> Callable[..., Any]:
+    """`vmap` over the lanes, for light work that is written for one run."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=lanes)

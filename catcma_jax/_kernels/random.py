@@ -39,29 +39,43 @@ def threefry(key: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax
 
 
 def bits(key: jax.Array, stream: int, shape: tuple[int, ...]) -> jax.Array:
-    """Random words."""
-    return threefry(key, _counters(shape), np.uint32(stream))[0]
+    """Random words. Two of them make a new key."""
+
+    def draw(key: jax.Array) -> jax.Array:
+        return threefry(key, _counters(shape), np.uint32(stream))[0]
+
+    return by_platform(draw, draw, key)
 
 
-def derive_key(key: jax.Array, stream: int) -> jax.Array:
-    """A new key, `(2,)`."""
-    return bits(key, stream, (2,))
+def next_key(key: jax.Array) -> jax.Array:
+    """A key whose draws are independent of this one's. Threefry is made for keys that count."""
+    return key + np.array([[1], [0]], np.uint32)
 
 
-def uniform(key: jax.Array, stream: int, shape: tuple[int, ...]) -> jax.Array:
-    """Uniform float32 draws from the open unit interval."""
-    return _open_unit(bits(key, stream, shape))
+def split(key: jax.Array, count: int) -> jax.Array:
+    """The keys of `jax.random.split`, from one `(2,)` key without lanes to `count` lanes."""
+    a, b = threefry(key, np.uint32(0), jnp.arange(count, dtype=jnp.uint32)[None])
+    return jnp.where(jnp.arange(2)[:, None] == 0, a, b)
 
 
 def normal(key: jax.Array, stream: int, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    """Standard normal draws, by Box and Muller's method. Every dtype gets the same ones."""
+    """Standard normal draws. Every dtype gets the same ones."""
 
     def draw(key: jax.Array) -> jax.Array:
         words = threefry(key, _counters((math.prod(shape),)), np.uint32(stream))
-        radius, turn = jnp.sqrt(-2 * log(_open_unit(words[0]))), _open_unit(words[1]) - 0.5
-        return (radius * sin_pi(turn)).astype(dtype)
+        return to_normal(*words).astype(dtype)
 
     return by_platform(draw, draw, key).reshape(*shape, -1)
+
+
+def to_uniform(word: jax.Array) -> jax.Array:
+    """Random words as float32 draws from the open unit interval."""
+    return ((word >> 8) | 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+
+
+def to_normal(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Pairs of random words as standard normal float32 draws, by Box and Muller's method."""
+    return jnp.sqrt(-2 * log(to_uniform(first))) * sin_pi(to_uniform(second) - 0.5)
 
 
 def orthogonalise(draws: jax.Array) -> jax.Array:
@@ -101,7 +115,7 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
         number = (heat * (width // 2) + pair).astype(jnp.uint32) + np.uint32(stream)
         stamps = []
         for side, word in enumerate(threefry(key, counters, number)):
-            time = log(_open_unit(word)) * pace[..., side, :, :]
+            time = log(to_uniform(word)) * pace[..., side, :, :]
             # Positive floats order as their bits do.
             stamp = lax.bitcast_convert_type(time, jnp.int32)
             stamps.append((stamp & -_HEAT) | (2 * pair + side))
@@ -135,7 +149,3 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
 
 def _counters(shape: tuple[int, ...]) -> jax.Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
-
-
-def _open_unit(word: jax.Array) -> jax.Array:
-    return ((word >> 8) | 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-24

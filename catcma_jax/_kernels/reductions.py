@@ -61,8 +61,13 @@ def total_of(
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """Matrix product at full precision: `(i, k)` and `(k, j)` give `(i, j)`."""
     if max(len(b), b.shape[1]) > _SHORT:
-        return jnp.einsum("ikr,kjr->ijr", a, b, precision=lax.Precision.HIGHEST)
+        return library_matmul(a, b)
     return total_of(lambda column, row: column[:, None] * row, a, b, axes=(1, 0))
+
+
+def library_matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    """As `matmul`. It is faster for large matrices, and compiles faster for any."""
+    return jnp.einsum("ikr,kjr->ijr", a, b, precision=lax.Precision.HIGHEST)
 
 
 def transpose(matrix: jax.Array) -> jax.Array:

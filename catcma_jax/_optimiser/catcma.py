@@ -52,6 +52,17 @@ class CatCMA:
         """λ, the number of points in a generation."""
         return self._plan.size
 
+    @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """The variable behind each entry of `state.mean`."""
+        tree = self._plan.tree
+        return tuple(name for name, _ in tree.labels("reals") + tree.labels("levels"))
+
+    @property
+    def category_names(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        """For each row of `state.probabilities`, its variable and the names of its choices."""
+        return tuple((name, v._options.names) for name, v in self._plan.tree.labels("categories"))
+
     def init(self, key: chex.PRNGKey | int) -> State:
         """Start a run from a typed key, a legacy key or an integer seed."""
         return self._steps.init(inputs.key_words(key))

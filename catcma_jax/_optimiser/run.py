@@ -36,7 +36,7 @@ def begin(plan: Plan, key: jax.Array, starts: Point) -> State:
     first = jnp.zeros((len(plan.heights), lanes), jnp.int32) if len(plan.heights) else None
     zero, unseen = jnp.zeros(lanes, jnp.int32), jnp.full(lanes, jnp.inf, plan.dtype)
     memory = Memory(
-        key=random.derive_key(key, Stream.RESTART_KEY),
+        key=random.bits(key, Stream.FIRST_KEY, (2,)),
         distribution=algorithm.start(plan, mean, jnp.ones_like(unseen)),
         best=Point(None, None, first) if mean is None else plan.coordinates.decode(mean, first),
         worst_fitness=-unseen,
@@ -62,18 +62,20 @@ def restart(plan: Plan, nearby: bool, state: State, starts: Point, wanted: jax.A
     """Where `wanted`, search afresh: around the start or, if `nearby`, often around the best."""
     memory: Memory = state._packed.unpack()
     lanes, n = len(wanted), plan.coordinates.size
+    words = random.bits(memory.key, Stream.RESTART, (2 + 2 * n,))
+    choices, *jump = jnp.split(words, [2, 2 + n])
     mean, sigma = None, jnp.ones(lanes, plan.dtype)
     if n:
         mean = plan.coordinates.start(starts, lanes)
         if nearby:
-            kind, width = random.uniform(memory.key, Stream.RESTART_KIND, (2,)).astype(plan.dtype)
+            kind, width = random.to_uniform(choices).astype(plan.dtype)
             is_near = (kind < _NEARBY_SHARE) & jnp.isfinite(state.best_fitness)
             is_near &= state.status != int(stopping.Status.DIVERGED)
             mean = jnp.where(is_near, plan.coordinates.encode(memory.best, mean), mean)
             sigma = jnp.where(is_near, _WIDEST_NEARBY * 10**-width, sigma)
-        mean += sigma * random.normal(memory.key, Stream.RESTART_MEAN, (n,), plan.dtype)
+        mean += sigma * random.to_normal(*jump).astype(plan.dtype)
     memory = memory.replace(
-        key=random.derive_key(memory.key, Stream.RESTART_KEY),
+        key=random.next_key(memory.key),
         distribution=algorithm.start(plan, mean, sigma),
         watch=stopping.start(state.best_fitness),
         # Its archive would pull the search straight back. It still knows what has been told.
@@ -113,7 +115,7 @@ def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
     generation = _counted(state.generation, 1)
 
     old, (point, noise, origin) = memory.distribution, drawn
-    if (g := old.gaussian) is not None:
+    if (g := old.gaussian) is not None and origin is not None:
         foreign = (origin != memory.key[0])[:, None]
         noise = where_needed(foreign, lambda _: algorithm.whiten(plan, g, point), noise)
     # A run that learns nothing must not set off a decomposition, which all its batch waits for.
@@ -128,7 +130,7 @@ def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
     best = jnp.minimum(leader, state.best_fitness)
     median = row_at(fitness, ranks, plan.size // 2 - 1)
     memory = memory.replace(
-        key=random.derive_key(memory.key, Stream.NEXT_KEY),
+        key=random.next_key(memory.key),
         distribution=new,
         best=select(leader < state.best_fitness, champion, memory.best),
         worst_fitness=jnp.maximum(largest(fitness), memory.worst_fitness),

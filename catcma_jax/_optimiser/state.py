@@ -143,12 +143,12 @@ class Draw(NamedTuple):
         point: The codes of its points, `(λ, ...)`.
         noise: The z behind them, `(λ, n)`. Rounding would spoil it if it were worked out again.
         origin: `(λ,)`, a word of the key of the state that drew each row. To any other state the
-            noise means nothing.
+            noise means nothing. It is `None` where that cannot happen.
     """
 
     point: Point
     noise: jax.Array | None
-    origin: jax.Array
+    origin: Any
 
 
 class Population(Record):

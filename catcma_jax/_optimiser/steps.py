@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from catcma_jax._kernels import random
 from catcma_jax._kernels.fusion import vary_with
-from catcma_jax._kernels.lanes import lanewise
+from catcma_jax._kernels.lanes import Lanewise
 from catcma_jax._optimiser import inputs, run, stopping
 from catcma_jax._optimiser.plan import Plan, first_difference
 from catcma_jax._optimiser.state import Draw, Population, State
@@ -18,7 +17,11 @@ from catcma_jax._space.tree import Point
 
 
 class Steps:
-    """The jitted functions of a plan. Get them from `steps_of`, so that they are shared."""
+    """The functions of a plan. Get them from `steps_of`, so that they are shared.
+
+    `init`, `ask`, `tell`, `encode`, `restart` and `best` are jitted and check their arguments.
+    `tell` and `restart` leave out the rates: each array returned slows a Python loop.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
@@ -26,10 +29,17 @@ class Steps:
         self.restart = jax.jit(self._restart, static_argnames="nearby")
         self.ask, self.tell = jax.jit(self._ask), jax.jit(self._tell)
         self.encode, self.best = jax.jit(self._encode), jax.jit(self._best)
-        self._begin = lanewise(functools.partial(run.begin, plan))
-        self._adopt = lanewise(functools.partial(run.adopt, plan))
-        self._draw = lanewise(functools.partial(run.draw, plan))
-        self._advance = lanewise(functools.partial(run.advance, plan))
+        self.begin = Lanewise(functools.partial(run.begin, plan))
+        self.begin_again = {
+            nearby: Lanewise(functools.partial(run.restart, plan, nearby)) for nearby in (True, False)
+        }
+        self.draw = Lanewise(functools.partial(run.draw, plan))
+        self.adopt = Lanewise(functools.partial(run.adopt, plan))
+        self.advance = Lanewise(functools.partial(run.advance, plan))
+
+    def starts(self, key: jax.Array) -> Point:
+        """What the variables' `init` functions draw for a run with this `(2,)` key."""
+        return self.plan.tree.drawn_starts(key, Stream.STARTS)
 
     def check(self, state: State, single: bool = True) -> None:
         """Refuse a state that this plan's steps would misread."""
@@ -50,23 +60,23 @@ class Steps:
             )
 
     def _init(self, key: jax.Array) -> State:
-        return self._begin(key, self._starts(key))
+        return self.begin(key, self.starts(key))
 
     def _restart(self, state: State, when: jax.Array | None, nearby: bool) -> State:
         self.check(state)
         wanted = stopping.is_finished(state.status) if when is None else jnp.asarray(when, bool)
         if wanted.ndim:
             raise ValueError(f"when must be one boolean, but has shape {wanted.shape}.")
-        restart = lanewise(functools.partial(run.restart, self.plan, nearby))
-        return restart(state.replace(rates=None), self._starts(state._memory.key), wanted)
+        starts = self.starts(state._memory.key)
+        return self.begin_again[nearby](state.replace(rates=None), starts, wanted)
 
     def _ask(self, state: State, key: jax.Array | None) -> Population:
         self.check(state)
-        return self._population(self._draw(state._packed, key))
+        return self._population(self.draw(state._packed, key))
 
     def _encode(self, state: State, point: Point) -> Population:
         self.check(state)
-        return self._population(self._adopt(state._packed, point))
+        return self._population(self.adopt(state._packed, point))
 
     def _tell(self, state: State, population: Population, fitness: jax.Array) -> State:
         self.check(state)
@@ -88,15 +98,11 @@ class Steps:
                 f" but has shape {fitness.shape} and dtype {fitness.dtype}."
             )
         fitness = inputs.saturated(jnp, lax.stop_gradient(fitness), self.plan.dtype)
-        return self._advance(self._conformed(state), population._draw, fitness)
+        return self.advance(self._conformed(state), population._draw, fitness)
 
     def _best(self, state: State) -> Any:
         self.check(state, single=False)
         return self.plan.tree.params(state._memory.best, state.generation.shape)
-
-    def _starts(self, key: jax.Array) -> Point:
-        own_key = random.derive_key(key[:, None], Stream.INIT_KEY)[:, 0]
-        return self.plan.tree.drawn_starts(own_key)
 
     def _population(self, drawn: Draw) -> Population:
         tree = self.plan.tree

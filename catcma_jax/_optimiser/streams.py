@@ -2,13 +2,11 @@
 
 
 class Stream:
-    """The first stream of each use. Categories take one for each cell, and so come last."""
+    """The first stream of each use. `jax.random.fold_in(key, i)` reads from stream i too."""
 
-    NEXT_KEY = 0
-    RESTART_KEY = 1
-    INIT_KEY = 2
-    RESTART_MEAN = 3
-    NOISE = 4
-    SURROGATE = 5
-    RESTART_KIND = 6
-    CATEGORIES = 16
+    FIRST_KEY = 0
+    RESTART = 1
+    NOISE = 2
+    SURROGATE = 3
+    CATEGORIES = 16  # and one more for each category
+    STARTS = 2**31  # and one more for each variable

@@ -14,8 +14,8 @@ from catcma_jax._kernels.record import Tree
 
 _AXIS = "catcma"
 # A chunk of runs should stay in a core's cache from one generation to the next.
-_CHUNK_FLOATS = 50_000
-_WIDEST_CHUNK = 128
+_CHUNK_FLOATS = 180_000
+_WIDEST_CHUNK = 256
 
 
 @dataclasses.dataclass(frozen=True)

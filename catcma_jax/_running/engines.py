@@ -11,14 +11,16 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from catcma_jax._kernels import random
 from catcma_jax._kernels.fusion import vary_with
-from catcma_jax._kernels.lanes import lanes_first, lanes_last
+from catcma_jax._kernels.lanes import each_lane, lanes_first, lanes_last
 from catcma_jax._optimiser.inputs import saturated
 from catcma_jax._optimiser.state import State
 from catcma_jax._optimiser.stopping import Status, is_finished
 from catcma_jax._running import devices
 from catcma_jax._running.objective import Objective
 from catcma_jax._running.search import Limits, Search, Stage
+from catcma_jax._space.tree import Point
 
 _compiled = functools.partial(jax.jit, static_argnums=(0, 1))
 
@@ -54,11 +56,8 @@ class Engine:
     @_compiled
     def begin(self, stage: Stage, key: jax.Array) -> Search:
         """New runs. Run i of many is the one that `jax.random.split(key, runs)[i]` starts."""
-        keys = key[None]
-        if not self.single:
-            typed = jax.random.wrap_key_data(key, impl="threefry2x32")
-            keys = jax.random.key_data(jax.random.split(typed, self.placement.runs))
-        search = self.placement.on_each_device(stage.begin, self.placement.padded(keys.T))
+        keys = key[:, None] if self.single else random.split(key, self.placement.runs)
+        search = self.placement.on_each_device(stage.begin, self.placement.padded(keys))
         return vary_with(search, search)
 
     @functools.partial(jax.jit, static_argnums=0)
@@ -119,12 +118,13 @@ class CompiledEngine(Engine):
         self, objective: Objective, stage: Stage, search: Search, limits: Limits, generations: Any
     ) -> tuple[Search, Report]:
         """Step until no run is active, for at most so many generations."""
-        size, dtype = stage.optimiser.population_size, stage.optimiser._plan.dtype
+        plan = stage.optimiser._plan
 
-        def evaluate(params: Any) -> jax.Array:
-            one = functools.partial(objective.traced, dtype=dtype)
+        def evaluate(point: Point) -> jax.Array:
+            params = each_lane(lambda p: plan.tree.params(p, (plan.size,)), self.placement.lanes)(point)
+            one = functools.partial(objective.traced, dtype=plan.dtype)
             if self.population_mesh is None:
-                return jax.vmap(jax.vmap(one), -1, -1)(params)
+                return each_lane(jax.vmap(one))(params)
             params = jax.tree.map(lambda x: x[..., 0], params)
             return devices.over_devices(one, params, self.population_mesh)[:, None]
 
@@ -134,10 +134,10 @@ class CompiledEngine(Engine):
 
             def step(loop: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
                 active = stage.active(loop[0], limits)
-                search, population = stage.ask(loop[0], active)
-                spent = active.astype(jnp.int32) * size
-                fitness = evaluate(population.params)
-                return stage.tell(search, population, fitness, spent, limits), loop[1] - 1
+                search, drawn = stage.ask(loop[0], active)
+                spent = active.astype(jnp.int32) * plan.size
+                fitness = lax.stop_gradient(evaluate(drawn.point))
+                return stage.tell(search, drawn, fitness, spent, limits), loop[1] - 1
 
             return self.placement.chunk_by_chunk(
                 lambda chunk: lax.while_loop(going, step, (chunk, generations))[0], search
@@ -166,26 +166,25 @@ class PythonEngine(Engine):
         """Step one generation. Its last points go unevaluated if the budget or target says so."""
         plan = stage.optimiser._plan
         with self.precision():
-            search, population, allowed = self._ask(stage, search, limits)
-        points, allowed = jax.tree.map(np.asarray, (population._draw.point, allowed))
+            search, drawn, allowed = self._ask(stage, search, limits)
+        points, allowed = jax.tree.map(np.asarray, (drawn.point, allowed))
         fitness, spent = np.full((plan.size, len(allowed)), np.nan), np.zeros_like(allowed)
         for run, count in enumerate(allowed):
             for row in range(count):
-                point = type(points)(*(None if x is None else x[row, :, run] for x in points))
+                point = Point(*(None if x is None else x[row, :, run] for x in points))
                 fitness[row, run] = objective.plain(plan.tree.plain(point))
                 spent[run] += 1
                 if fitness[row, run] <= limits.target:
                     break
         with self.precision():
-            return self._tell(stage, search, population, saturated(np, fitness, plan.dtype), spent, limits)
+            return self._tell(stage, search, drawn, saturated(np, fitness, plan.dtype), spent, limits)
 
     @_compiled
     def _ask(self, stage: Stage, search: Search, limits: Limits) -> tuple[Any, ...]:
         active = stage.active(search, limits)
         left = limits.marks[-1] - search.state.evaluations
         allowed = jnp.where(active, jnp.minimum(left, stage.optimiser.population_size), 0)
-        search, population = stage.ask(search, active)
-        return search, population.replace(params=None), allowed
+        return *stage.ask(search, active), allowed
 
     @_compiled
     def _tell(self, stage: Stage, *arguments: Any) -> tuple[Search, Report]:

@@ -4,8 +4,6 @@ Arrays here have the runs last, as the kernels like them, so a loop never transp
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from catcma_jax._kernels.lanes import each_lane
 from catcma_jax._kernels.record import Record, select
 from catcma_jax._optimiser import run
 from catcma_jax._optimiser.catcma import CatCMA
-from catcma_jax._optimiser.state import Population, State
+from catcma_jax._optimiser.state import Draw, State
 from catcma_jax._optimiser.stopping import Status, is_finished
 
 HISTORY_LENGTH = 128
@@ -78,7 +77,8 @@ class Stage:
 
     def begin(self, keys: jax.Array) -> Search:
         """New runs from `(2,)` keys."""
-        state = each_run(self.optimiser.init)(keys)
+        steps = self.optimiser._steps
+        state = steps.begin.of_lanes(keys, each_lane(steps.starts)(keys))
         return Search(state, lax.broadcast(state.best_fitness, (HISTORY_LENGTH,)))
 
     def enter(self, search: Search, limits: Limits) -> Search:
@@ -88,38 +88,35 @@ class Stage:
         going_on = dataclasses.replace(self, restarts=True).active(search, limits)
         return search.replace(state=self._restart(search.state, going_on))
 
-    def ask(self, search: Search, active: jax.Array) -> tuple[Search, Population]:
+    def ask(self, search: Search, active: jax.Array) -> tuple[Search, Draw]:
         """Restart the active runs that are finished, and draw a population for each run."""
         if self.restarts:
             search = search.replace(state=self._restart(search.state, active))
-        return search, each_run(self.optimiser.ask)(search.state)
+        drawn = self.optimiser._steps.draw.of_lanes(search.state._packed, None)
+        return search, drawn if self.optimiser._plan.surrogate else drawn._replace(origin=None)
 
     def tell(
-        self,
-        search: Search,
-        population: Population,
-        fitness: jax.Array,
-        spent: jax.Array,
-        limits: Limits,
+        self, search: Search, drawn: Draw, fitness: jax.Array, spent: jax.Array, limits: Limits
     ) -> Search:
-        """Tell each run its `(λ,)` fitness, of which it has `spent` evaluations on the first."""
+        """Tell each run its `(λ,)` fitness, of which the first `spent` values count."""
         old, active = search.state, spent > 0
-        # All NaN leaves a distribution as it was, and spares its batch the decomposition.
-        new = each_run(self.optimiser.tell)(old, population, select(active, fitness, fitness * jnp.nan))
+        # A run that is told only NaN spares its batch the decomposition.
+        fitness = select(active, fitness, jnp.full_like(fitness, jnp.nan))
+        new = self.optimiser._steps.advance.of_lanes(old, drawn, fitness)
         new = select(active, new.replace(evaluations=old.evaluations + spent, rates=old.rates), old)
         ahead = limits.marks[:, None] > old.evaluations[None]
         return Search(new, jnp.where(ahead, new.best_fitness[None], search.history))
 
     def _restart(self, state: State, allowed: jax.Array) -> State:
+        steps = self.optimiser._steps
+
+        def restart(state: State, wanted: jax.Array) -> State:
+            starts = each_lane(steps.starts)(state._packed.unpack().key)
+            return steps.begin_again[self.nearby].of_lanes(state, starts, wanted)
+
         wanted = allowed & is_finished(state.status)
-        restart = each_run(functools.partial(self.optimiser.restart, nearby=self.nearby))
-        new = lax.cond(wanted.any(), restart, lambda state, _: state, state, wanted)
+        new = lax.cond(wanted.any(), restart, lambda s, _: s, state.replace(rates=None), wanted)
         return new.replace(rates=state.rates)
-
-
-def each_run(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`vmap` over the last axis. Its transposes cancel those of the optimiser's own steps."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
 def history_marks(budget: int, size: int) -> np.ndarray:

@@ -62,6 +62,11 @@ class Choice:
         self._options = options
 
     @property
+    def choices(self) -> tuple[Any, ...]:
+        """All the objects that could have been chosen, in the order that `index` counts."""
+        return self._options.values
+
+    @property
     def name(self) -> Any:
         """The name of the choice, or nested lists of names. Not available inside a trace."""
         return pick(self._options.names, self._known_index("name"))

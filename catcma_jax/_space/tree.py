@@ -121,18 +121,21 @@ class Tree:
                 if np.shape(codes) != expected:
                     raise ValueError(f"expected values of shape {expected}, got {np.shape(codes)}.")
             if slot.variable._free.any():
-                codes = codes.reshape(count, -1)[:, np.flatnonzero(slot.variable._free)]
+                codes = _free_part(slot.variable, codes.reshape(count, -1))
                 parts[slot.kind].append(codes.astype(self.code_type(slot.kind)))
         return Point(*(jnp.concatenate(part, 1) if part else None for part in parts.values()))
 
-    def drawn_starts(self, key: jax.Array) -> Point:
-        """The values, not codes, that `init` functions draw, with NaN for the other elements."""
+    def drawn_starts(self, key: jax.Array, first: int) -> Point:
+        """The values, not codes, that `init` functions draw, with NaN for the other elements.
+
+        Each gets the `(2,)` key, folded with its own number from `first` on.
+        """
         starts: dict[str, Any] = dict.fromkeys(Point._fields)
-        for number, slot in enumerate(self.slots):
+        for number, slot in enumerate(self.slots, first):
             variable = slot.variable
             if isinstance(variable, Float | Int) and callable(variable.init):
                 own_key = jax.random.wrap_key_data(key, impl="threefry2x32")
-                values = variable.init(jax.random.fold_in(own_key, number), variable.shape)
+                values = variable.init(jax.random.fold_in(own_key, np.uint32(number)), variable.shape)
                 if np.shape(values) not in (variable.shape, ()):
                     raise ValueError(
                         f"The init of {slot.path} must return shape {variable.shape},"
@@ -141,7 +144,7 @@ class Tree:
                 values = jnp.broadcast_to(jnp.asarray(values, self.dtype), variable.shape)
                 if starts[slot.kind] is None:
                     starts[slot.kind] = jnp.full(self.sizes[slot.kind], jnp.nan, self.dtype)
-                free = values.ravel()[np.flatnonzero(variable._free)]
+                free = _free_part(variable, values.ravel())
                 starts[slot.kind] = starts[slot.kind].at[slot.span].set(free)
         return Point(**starts)
 
@@ -168,6 +171,10 @@ def _blaming(slot: Slot) -> Iterator[None]:
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{slot.path} = {slot.variable!r}: {error}") from None
+
+
+def _free_part(variable: Variable, flat: Any) -> Any:
+    return flat if variable._free.all() else flat[..., np.flatnonzero(variable._free)]
 
 
 def _is_leaf(node: Any) -> bool:

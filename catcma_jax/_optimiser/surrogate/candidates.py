@@ -79,7 +79,7 @@ def _mutate(plan: Plan, g: Gaussian | None, parents: Candidates, key: jax.Array)
     """Change at least one variable of each child, by steps of many sizes."""
     x, categories = (jnp.tile(rows, (_CHILDREN // _PARENTS, 1, 1)) for rows in parents)
     n, m = x.shape[1], categories.shape[1]
-    luck = random.uniform(key, 0, (_CHILDREN, 2 + n + 2 * m)).astype(plan.dtype)
+    luck = random.to_uniform(random.bits(key, 0, (_CHILDREN, 2 + n + 2 * m))).astype(plan.dtype)
     rate, size, lots, choices = jnp.split(luck, np.cumsum([1, 1, n + m]), axis=1)
     changes = (lots < 0.7 * rate**2) | (lots == lots.min(axis=1, keepdims=True))
     if g is not None:

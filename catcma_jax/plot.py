@@ -1,0 +1,121 @@
+"""Matplotlib figures of results, and of a run's distribution. Needs the `plot` extra."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from catcma_jax import CatCMA, Result, State
+from catcma_jax._checks import import_extra
+
+plt = import_extra("matplotlib.pyplot", "plot")
+
+__all__ = ["convergence", "diagnostics"]
+
+_MOST_NAMED = 10  # lines in a legend
+_MOST_LINES = 200
+_MOST_VARIABLES = 9
+
+
+def convergence(
+    results: Result | Mapping[str, Result], *, optimum: float = 0.0, ax: Any = None
+) -> Any:
+    """Plot the best value against evaluations: the median and quartiles if there are many runs.
+
+    Args:
+        results: A result, or several by name.
+        optimum: This is subtracted. The scale is logarithmic unless values fall below it.
+        ax: The axes to draw on. They default to those of a new figure.
+
+    Returns:
+        The figure.
+    """
+    named = results if isinstance(results, Mapping) else {"": results}
+    if not named or not all(isinstance(result, Result) for result in named.values()):
+        raise TypeError("convergence takes a Result of minimize, or a dict of them by name.")
+    ax = ax or plt.subplots(figsize=(6, 4), layout="constrained")[1]
+    lines, seen = [], []
+    for result in named.values():
+        marks, values = (np.asarray(x) for x in (result.history.evaluations, result.history.fitness))
+        # A run that has stopped keeps its last value at the marks of the longest one.
+        marks = marks.reshape(-1, marks.shape[-1]).max(axis=0)
+        values = values.reshape(-1, len(marks)).astype(float) - optimum
+        low, median, high = np.quantile(values, [0.25, 0.5, 0.75], axis=0, method="nearest")
+        lines += ax.plot(marks, median)
+        if len(values) > 1:
+            ax.fill_between(marks, low, high, color=lines[-1].get_color(), alpha=0.25, linewidth=0)
+        seen.append(low[np.isfinite(low)])
+    shown = np.concatenate(seen)
+    if np.all(shown >= 0) and np.any(shown > 0):
+        ax.set_yscale("log")
+    ax.set(xlabel="evaluations", ylabel=f"best value − {optimum:.7g}" if optimum else "best value")
+    ax.grid(alpha=0.3)
+    if isinstance(results, Mapping):
+        _legend(ax, lines, list(named))
+    return ax.figure
+
+
+def diagnostics(opt: CatCMA, states: State | Sequence[State]) -> Any:
+    """Plot one run: its best value, σ, eigenvalues, mean, and category probabilities.
+
+    Only the first 9 categorical variables are drawn, and at most 200 lines in a panel.
+
+    Args:
+        opt: The optimiser, which knows the names.
+        states: The run's states in order: a list, or one with a leading axis as `scan` gives.
+
+    Returns:
+        The figure.
+    """
+    if not isinstance(states, State):
+        states = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+    run: State = jax.tree.map(np.asarray, states)
+    if run.generation.ndim != 1 or np.any(np.diff(run.generation) < 0) or not np.ptp(run.generation):
+        raise ValueError("diagnostics takes the states of one run, over two or more generations.")
+    names, variables = opt.coordinate_names, opt.category_names
+    if (run.mean.shape[1], run.probabilities.shape[1]) != (len(names), len(variables)):
+        raise ValueError("The states are not those of this optimiser.")
+
+    panels: list[tuple[str, Any, Sequence[str], str]] = []
+    panels.append(("best value", run.best_fitness, (), "log" if run.best_fitness.min() >= 0 else "linear"))
+    if names:
+        covariance = run.covariance.astype(float)
+        eigenvalues = np.linalg.eigvalsh(covariance) if covariance.ndim == 3 else np.sort(covariance)
+        panels.append(("step size σ", run.sigma, (), "log"))
+        panels.append(("eigenvalues of σ²C", eigenvalues * run.sigma[:, None] ** 2, (), "log"))
+        panels.append(("mean, in search coordinates", run.mean, names, "linear"))
+    probabilities = run.probabilities
+    for row, (name, choices) in enumerate(variables[:_MOST_VARIABLES]):
+        panels.append((f"probabilities of {name}", probabilities[:, row, : len(choices)], choices, "unit"))
+
+    columns = min(len(panels), 2 if len(panels) == 4 else 3)
+    rows = -(-len(panels) // columns)
+    figure = plt.figure(figsize=(4 * columns, 2.8 * rows), layout="constrained")
+    for place, panel in enumerate(panels, 1):
+        _draw(figure.add_subplot(rows, columns, place), run.evaluations, *panel)
+    return figure
+
+
+def _draw(ax: Any, x: Any, title: str, values: Any, names: Sequence[str], scale: str) -> None:
+    values = values.reshape(len(x), -1)
+    # Of too many lines, keep an even spread with both ends, or else the likeliest choices.
+    shown = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_LINES).round().astype(int))
+    shown = np.argsort(-values[-1])[:_MOST_LINES] if scale == "unit" and len(names) > _MOST_NAMED else shown
+    lines = ax.plot(x, values[:, shown], linewidth=1.2, color=None if names else "C0")
+    if names and (scale == "unit" or len(names) <= _MOST_NAMED):
+        _legend(ax, lines[:_MOST_NAMED], [names[i] for i in shown[:_MOST_NAMED]])
+    if scale == "unit":
+        ax.set_ylim(-0.03, 1.03)
+    elif scale == "log" and np.any(np.isfinite(values) & (values > 0)):
+        ax.set_yscale("log")
+    ax.set_title(title, parse_math=False, usetex=False, fontsize="medium")
+    ax.set_xlabel("evaluations")
+    ax.grid(alpha=0.3)
+
+
+def _legend(ax: Any, lines: Sequence[Any], names: Sequence[str]) -> None:
+    """A legend of literal text: Matplotlib would typeset `$…$`, and hide a leading `_`."""
+    legend = ax.legend(lines, ["."] * len(lines), fontsize="small", loc="best")
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set(text=str(name), parse_math=False, usetex=False)

@@ -1,0 +1,72 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import catcma_jax as cc
+
+ROOT = Path(__file__).parent.parent
+
+
+def generation(opt, fn, state):
+    population = opt.ask(state)
+    return opt.tell(state, population, jax.vmap(fn)(population.params))
+
+
+def run(opt, fn, state, generations):
+    return jax.lax.scan(lambda s, _: (generation(opt, fn, s), None), state, length=generations)[0]
+
+
+def assert_finite(state):
+    for path, leaf in jax.tree.leaves_with_path(state):
+        assert np.isfinite(leaf).all(), jax.tree_util.keystr(path)
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_array_equal(x, y, strict=True)
+
+
+def mixed_space():
+    return {
+        "x": cc.Float(-5, 5, shape=2),
+        "rate": cc.Float(1e-4, 1, log=True),
+        "n": cc.Int(1, 9),
+        "kind": cc.Categorical(["a", "b", "c"]),
+    }
+
+
+def mixed_loss(p):
+    """Works on traced and on plain values. Its minimum is 0."""
+    smooth = ((p["x"] - 1) ** 2).sum() + (p["rate"] - 0.1) ** 2
+    return smooth + abs(p["n"] - 7) + 1.0 * (p["kind"] != "c")
+
+
+def start_python(*arguments, cwd=ROOT, **environment):
+    return subprocess.Popen(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(*processes):
+    try:
+        results = [process.communicate(timeout=400) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for process, (_, errors) in zip(processes, results, strict=True):
+        assert process.returncode == 0, errors
+    return [output for output, _ in results]
+
+
+def python(*arguments, **options):
+    return output_of(start_python(*arguments, **options))[0]

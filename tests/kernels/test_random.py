@@ -1,0 +1,63 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from catcma_jax._kernels import elementary, random
+
+KEYS = np.random.default_rng(0).integers(2**32, size=(2, 8), dtype=np.uint32)
+
+
+def test_threefry_is_that_of_jax():
+    counters = np.arange(20, dtype=np.uint32) * 123_456_789
+    words = random.threefry(KEYS[:, 0], counters[:10], counters[10:])
+    np.testing.assert_array_equal(np.concatenate(words), threefry_2x32(tuple(KEYS[:, 0]), counters))
+
+
+def test_split_is_that_of_jax():
+    expected = jax.random.split(jnp.asarray(KEYS[:, 0]), 5)
+    np.testing.assert_array_equal(random.split(KEYS[:, 0], 5).T, expected)
+
+
+def test_elementary_functions_have_float32_precision():
+    unit = (np.arange(1, 2**24, 14) * 2.0**-24).astype(np.float32)
+    np.testing.assert_allclose(elementary.log(unit), np.log(unit.astype(float)), rtol=3e-7)
+    turn = unit - np.float32(0.5)
+    np.testing.assert_allclose(elementary.sin_pi(turn), np.sin(np.pi * turn.astype(float)), rtol=4e-7)
+
+
+def test_normal_draws_are_normal_and_successive_keys_independent():
+    first, second = (
+        random.normal(key, 3, (20_000,), np.dtype("float32")).ravel()
+        for key in (KEYS, random.next_key(KEYS))
+    )
+    assert stats.kstest(first, "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.01
+
+
+@pytest.mark.parametrize("size", [2, 5, 17, 100])
+@pytest.mark.parametrize("platform", ["cpu", "default"])
+def test_gumbel_max_is_the_argmax_of_perturbed_logits(size, platform, monkeypatch):
+    if platform == "default":
+        monkeypatch.setattr(random, "by_platform", lambda _, default: default())
+    q = np.random.default_rng(1).dirichlet(np.ones(size), (3, 8)).transpose(2, 0, 1)
+    q[-1, 0] = 0
+    counters = np.arange(600, dtype=np.uint32).reshape(200, 3, 1)
+    words = [random.threefry(KEYS, counters, np.uint32(7 + k // 2))[k % 2] for k in range(size)]
+    noise = -np.log(-np.log(np.asarray(random.to_uniform(jnp.stack(words)), float)))
+    with np.errstate(divide="ignore"):
+        expected = np.argmax(np.log(q)[:, None] + noise, axis=0)
+    drawn = jax.jit(lambda q: random.gumbel_max(KEYS, 7, 200, q))(q)
+    np.testing.assert_array_equal(drawn, expected)
+    assert not np.any(drawn[:, 0] == size - 1)
+
+
+def test_orthogonalise_is_qr_with_the_lengths_kept():
+    draws = np.random.default_rng(2).normal(size=(4, 1, 6, 8)).astype(np.float32)
+    result = jax.jit(random.orthogonalise)(draws)
+    for lane in range(8):
+        q, r = np.linalg.qr(draws[:, 0, :, lane].T)
+        expected = q * np.sign(np.diag(r)) * np.linalg.norm(draws[:, 0, :, lane], axis=1)
+        np.testing.assert_allclose(result[:, 0, :, lane], expected.T, atol=1e-5)

@@ -1,0 +1,115 @@
+import math
+import pickle
+import sqlite3
+
+import numpy as np
+import optuna
+import pytest
+from optuna.testing import pytest_samplers
+from optuna.trial import TrialState
+
+from catcma_jax.optuna import CatCMASampler
+from tests.helpers import ROOT, output_of, start_python
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+class TestOptunasOwnSuite(
+    pytest_samplers.BasicSamplerTestCase,
+    pytest_samplers.RelativeSamplerTestCase,
+    pytest_samplers.SingleOnlySamplerTestCase,
+):
+    @pytest.fixture
+    def sampler(self):
+        return CatCMASampler
+
+
+def mixed(trial):
+    return (
+        (trial.suggest_float("x", -5, 5) - 1) ** 2
+        + (math.log10(trial.suggest_float("rate", 1e-6, 1, log=True)) + 2) ** 2
+        + abs(trial.suggest_float("share", 0.1, 0.9, step=0.1) - 0.7)
+        + abs(trial.suggest_int("even", 0, 20, step=2) - 14)
+        + abs(math.log(trial.suggest_int("width", 1, 100, log=True) / 8))
+        + (trial.suggest_categorical("kind", [None, "a", 2.5, True]) is not None)
+    )
+
+
+def open_study(path=None, sampler=None, **options):
+    storage = path and f"sqlite:///{path}"
+    sampler = sampler or CatCMASampler(seed=0)
+    return optuna.create_study(
+        storage=storage, study_name="s", sampler=sampler, load_if_exists=True, **options
+    )
+
+
+def test_a_study_resumed_a_dozen_times_is_the_unbroken_one(tmp_path):
+    unbroken = open_study()
+    unbroken.optimize(mixed, n_trials=13 * 13)
+    for part in range(13):
+        study = open_study(tmp_path / "s.db", CatCMASampler(seed=part))
+        study.optimize(mixed, n_trials=13)
+    assert [t.params for t in study.trials] == [t.params for t in unbroken.trials]
+    assert study.best_value < 1e-3
+
+
+def test_two_processes_lose_no_trial(tmp_path):
+    study = open_study(tmp_path / "s.db")
+    code = f"from tests.test_optuna import *; open_study({str(tmp_path / 's.db')!r}).optimize(mixed, 100)"
+    output_of(start_python("-c", code), start_python("-c", code))
+    assert [t.state for t in study.trials] == [TrialState.COMPLETE] * 200
+    assert study.best_value < 0.01
+    study.optimize(mixed, n_trials=1)
+    replay = study.sampler._cached[1]
+    assert 6 * replay.generation + len(replay._waiting) == 200
+
+
+def test_maximising_in_threads_with_every_kind_of_trial():
+    def objective(trial):
+        value = mixed(trial)
+        if trial.params["kind"] == "a":
+            value += trial.suggest_float("conditional", 0, 1)
+        if trial.params["x"] < -2:
+            raise ArithmeticError
+        trial.report(-value, step=0)
+        if value > 12:
+            raise optuna.TrialPruned
+        return -value
+
+    study = open_study(direction="maximize")
+    study.enqueue_trial({"x": 0.0, "even": 14, "width": 8, "kind": None, "rate": 0.1})
+    study.enqueue_trial({"x": 9.0})
+    with pytest.warns(UserWarning, match="out of range"):
+        study.optimize(objective, n_trials=250, n_jobs=2, catch=ArithmeticError)
+    assert {t.state for t in study.trials} == {TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL}
+    assert study.best_value > -0.01
+    assert pickle.loads(pickle.dumps(study)).ask().suggest_float("x", -5, 5) <= 5
+
+
+@pytest.mark.parametrize(
+    "suggest",
+    [
+        lambda t, name: t.suggest_float(name, -1e6, 1e6) / 1e6,
+        lambda t, name: t.suggest_int(name, -100, 100),
+        lambda t, name: t.suggest_categorical(name, list(range(6))),
+    ],
+    ids=["floats", "integers", "categories"],
+)
+def test_each_kind_alone_converges(suggest):
+    study = open_study(sampler=CatCMASampler(seed=0, surrogate=False))
+    study.optimize(lambda t: sum((suggest(t, name) - 1) ** 2 for name in "abcde"), n_trials=500)
+    assert study.best_value < 1e-6
+
+
+def test_format_1_still_opens_and_a_newer_one_is_refused(tmp_path):
+    """The sample is 40 trials of `mixed`."""
+    with sqlite3.connect(tmp_path / "s.db") as database:
+        database.executescript((ROOT / "tests/data/study-1.sql").read_text())
+    study = open_study(tmp_path / "s.db", CatCMASampler())
+    early = np.median([t.value for t in study.trials[:12]])
+    study.optimize(mixed, n_trials=8)
+    assert study.sampler._cached[1].generation == 7
+    assert np.median([t.value for t in study.trials[40:]]) < early / 3
+    study._storage.set_study_system_attr(study._study_id, "catcma_jax", {"version": 2})
+    with pytest.raises(ValueError, match="newer format 2"):
+        study.optimize(mixed, n_trials=1)

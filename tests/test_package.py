@@ -1,0 +1,94 @@
+"""The package as a newcomer meets it: importing it, its command, its examples and its manual."""
+
+import ast
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+
+import catcma_jax as cc
+from catcma_jax import problems
+from tests.helpers import ROOT, python
+
+LAYERS = ["_checks", "_kernels", "_distributions", "_space", "_optimiser", "_running"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_importing_starts_nothing_and_a_missing_extra_says_what_to_install():
+    code = """
+import sys, jax, pytest
+sys.modules.update(dict.fromkeys(["optuna", "matplotlib", "orbax"]))
+before = dict(jax.config.values)
+import catcma_jax as cc, catcma_jax.problems, catcma_jax.training
+assert not jax._src.xla_bridge._backends
+assert all(jax.config.values[name] == value for name, value in before.items())
+for extra in ("optuna", "plot"):
+    with pytest.raises(ImportError, match=f"pip install.*{extra}"):
+        __import__(f"catcma_jax.{extra}")
+with pytest.raises(ImportError, match="pip install.*checkpoint"):
+    cc.load("somewhere", cc.CatCMA(cc.Float()))
+print("fine")
+"""
+    assert python("-c", code) == "fine\n"
+
+
+def test_imports_run_one_way():
+    for path in (ROOT / "catcma_jax").rglob("*.py"):
+        own = path.relative_to(ROOT / "catcma_jax").parts[0].removesuffix(".py")
+        allowed = LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else ["_checks"]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("catcma_jax._"):
+                assert node.module.split(".")[1] in allowed or own == "__init__", path
+
+
+def test_the_problems_are_the_papers():
+    point = {"x": np.array([1.0, 1.0, 2.0]), "c": np.array([0, 2, 0])}
+    assert problems.sphere_com(3).fn(point) == 6 + 1
+    assert problems.rosenbrock_clo(3).fn(point) == 100 + 2
+    assert problems.mc_proximity(3).fn(point) == pytest.approx(5 + 1 / 9 + 2 / 3)
+
+
+def test_the_command():
+    output = python("-m", "catcma_jax", "--size", "3", "--runs", "4")
+    assert len(re.findall(r"100%", output)) == 3
+
+
+EXAMPLES = {
+    "start": ([], r"n = 7"),
+    "seeds": ([], r"Wrote seeds.png"),
+    "sweep": ([], r"median best value \d.\de-"),
+    "architecture": ([], r"teacher: (.*)\nfound:   \1"),
+    "pressure_vessel": ([], r"cost 6059.71"),
+    "optuna_study": ([], r"accuracy 0.9[7-9]"),
+    "digits": (["--generations", "4"], r"CatCMA: .* test accuracy 9\d"),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example(name, tmp_path, monkeypatch, capsys):
+    arguments, expected = EXAMPLES[name]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [name, *arguments])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
+    for link in re.findall(r"\]\((?!https)([^)#\s]+)(?:#[\w-]+)?\)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_the_reference_has_every_public_name():
+    from catcma_jax import optuna, plot, training
+
+    text = (ROOT / "docs/reference.md").read_text()
+    names = [name for module in (cc, optuna, plot, problems, training) for name in module.__all__]
+    for kind in (cc.CatCMA, cc.State, cc.Result, cc.Choice, cc.Status):
+        names += [name for name in vars(kind) if not name.startswith(("_", "tree_"))]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
