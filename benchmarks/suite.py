@@ -45,9 +45,6 @@ class Mix(NamedTuple):
         }
         return {name: variable for name, variable in kinds.items() if variable}
 
-    def __str__(self):
-        return f"{self.reals}r {self.integers}i {self.categoricals}c"
-
 
 MIXES = [Mix(3, 0, 3, 3), Mix(8, 0, 0), Mix(2, 0, 10), Mix(14, 0, 2), Mix(4, 4, 4), Mix(2, 8, 0)]
 # Each kind of landscape, with the value that counts as solved.

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import hpo_benchmarks
 import numpy as np
-from scipy.stats import rankdata
 
 import catcma_jax as cc
 
@@ -16,14 +15,19 @@ FAMILIES = {
 
 
 class Table(NamedTuple):
-    """`losses` and `ranks` have an axis for each entry of `options`."""
+    """`losses` has an axis for each entry of `options`."""
 
     options: dict
     losses: np.ndarray
-    ranks: np.ndarray
 
     def is_categorical(self, name):
         return isinstance(self.options[name][0], str)
+
+    def loss(self, params):
+        return self.losses[tuple(v.index(params[name]) for name, v in self.options.items())]
+
+    def rank(self, losses):
+        return np.sort(self.losses, axis=None).searchsorted(losses) + 1
 
     def space(self):
         return {
@@ -37,9 +41,9 @@ def tables(family):
     source = FAMILIES[family]
     for name in source.available_dataset_names:
         bench = source(name)
-        (metric, direction), = bench.directions.items()
+        ((metric, direction),) = bench.directions.items()
         losses = np.empty([len(values) for values in source.search_space.values()])
         for digits, row in bench._dataset.items():
             losses[tuple(map(int, digits))] = np.mean(row[metric])
         losses *= 1 if direction == "minimize" else -1
-        yield Table(source.search_space, losses, rankdata(losses, "min").reshape(losses.shape))
+        yield Table(source.search_space, losses)

@@ -48,7 +48,10 @@ def _main() -> None:
     print(f"{'':14} solved  median evaluations  compile s    run s   evaluations/s")
     for name, make in _PROBLEMS.items():
         try:
-            print(f"{name:14}{_report(make(args.size), args.size, args.runs, args.variant)}", flush=True)
+            print(
+                f"{name:14}{_report(make(args.size), args.size, args.runs, args.variant)}",
+                flush=True,
+            )
         except ValueError as error:  # past a limit of size
             parser.error(str(error))
 

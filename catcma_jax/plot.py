@@ -37,7 +37,9 @@ def convergence(
     ax = ax or plt.subplots(figsize=(6, 4), layout="constrained")[1]
     lines, seen = [], []
     for result in named.values():
-        marks, values = (np.asarray(x) for x in (result.history.evaluations, result.history.fitness))
+        marks, values = (
+            np.asarray(x) for x in (result.history.evaluations, result.history.fitness)
+        )
         # A run that has stopped keeps its last value at the marks of the longest one.
         marks = marks.reshape(-1, marks.shape[-1]).max(axis=0)
         values = values.reshape(-1, len(marks)).astype(float) - optimum
@@ -71,23 +73,33 @@ def diagnostics(opt: CatCMA, states: State | Sequence[State]) -> Any:
     if not isinstance(states, State):
         states = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
     run: State = jax.tree.map(np.asarray, states)
-    if run.generation.ndim != 1 or np.any(np.diff(run.generation) < 0) or not np.ptp(run.generation):
+    if (
+        run.generation.ndim != 1
+        or np.any(np.diff(run.generation) < 0)
+        or not np.ptp(run.generation)
+    ):
         raise ValueError("diagnostics takes the states of one run, over two or more generations.")
     names, variables = opt.coordinate_names, opt.category_names
     if (run.mean.shape[1], run.probabilities.shape[1]) != (len(names), len(variables)):
         raise ValueError("The states are not those of this optimiser.")
 
     panels: list[tuple[str, Any, Sequence[str], str]] = []
-    panels.append(("best value", run.best_fitness, (), "log" if run.best_fitness.min() >= 0 else "linear"))
+    panels.append(
+        ("best value", run.best_fitness, (), "log" if run.best_fitness.min() >= 0 else "linear")
+    )
     if names:
         covariance = run.covariance.astype(float)
-        eigenvalues = np.linalg.eigvalsh(covariance) if covariance.ndim == 3 else np.sort(covariance)
+        eigenvalues = (
+            np.linalg.eigvalsh(covariance) if covariance.ndim == 3 else np.sort(covariance)
+        )
         panels.append(("step size σ", run.sigma, (), "log"))
         panels.append(("eigenvalues of σ²C", eigenvalues * run.sigma[:, None] ** 2, (), "log"))
         panels.append(("mean, in search coordinates", run.mean, names, "linear"))
     probabilities = run.probabilities
     for row, (name, choices) in enumerate(variables[:_MOST_VARIABLES]):
-        panels.append((f"probabilities of {name}", probabilities[:, row, : len(choices)], choices, "unit"))
+        panels.append(
+            (f"probabilities of {name}", probabilities[:, row, : len(choices)], choices, "unit")
+        )
 
     columns = min(len(panels), 2 if len(panels) == 4 else 3)
     rows = -(-len(panels) // columns)
@@ -101,7 +113,11 @@ def _draw(ax: Any, x: Any, title: str, values: Any, names: Sequence[str], scale:
     values = values.reshape(len(x), -1)
     # Of too many lines, keep an even spread with both ends, or else the likeliest choices.
     shown = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_LINES).round().astype(int))
-    shown = np.argsort(-values[-1])[:_MOST_LINES] if scale == "unit" and len(names) > _MOST_NAMED else shown
+    shown = (
+        np.argsort(-values[-1])[:_MOST_LINES]
+        if scale == "unit" and len(names) > _MOST_NAMED
+        else shown
+    )
     lines = ax.plot(x, values[:, shown], linewidth=1.2, color=None if names else "C0")
     if names and (scale == "unit" or len(names) <= _MOST_NAMED):
         _legend(ax, lines[:_MOST_NAMED], [names[i] for i in shown[:_MOST_NAMED]])

@@ -1,9 +1,9 @@
 """The paper's three test functions. Each has the minimum 0.
 
-    >>> from catcma_jax import problems
-    >>> problem = problems.sphere_com(3)
-    >>> sorted(problem.space)
-    ['c', 'x']
+>>> from catcma_jax import problems
+>>> problem = problems.sphere_com(3)
+>>> sorted(problem.space)
+['c', 'x']
 """
 
 import dataclasses

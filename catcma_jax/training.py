@@ -93,7 +93,9 @@ def parameter_space(params: chex.ArrayTree, sigma: float = 0.1) -> Any:
     """
 
     def variable(path: Any, leaf: Any) -> Float | Int:
-        dtype = jnp.result_type(leaf) if isinstance(leaf, int | float) else getattr(leaf, "dtype", None)
+        dtype = (
+            jnp.result_type(leaf) if isinstance(leaf, int | float) else getattr(leaf, "dtype", None)
+        )
         if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
             return Float(init=leaf, sigma=sigma)
         if dtype is not None and jnp.issubdtype(dtype, jnp.integer):

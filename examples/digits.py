@@ -53,7 +53,9 @@ def trained(settings, seed):
         optax.scale_by_schedule(optax.cosine_decay_schedule(1.0, STEPS)),
     )
     batches = jax.random.choice(order, TRAIN, (STEPS, BATCH))
-    return training.train(lambda w, rows: cross_entropy(w, settings, rows), weights, optimizer, batches)[0]
+    return training.train(
+        lambda w, rows: cross_entropy(w, settings, rows), weights, optimizer, batches
+    )[0]
 
 
 @jax.jit

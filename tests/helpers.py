@@ -42,7 +42,7 @@ def mixed_space():
 
 def mixed_loss(p):
     """Works on traced and on plain values. Its minimum is 0."""
-    smooth = ((p["x"] - 1) ** 2).sum() + (p["rate"] - 0.1) ** 2
+    smooth = ((p["x"] - 1) ** 2).sum() + (p["rate"] ** 0.1 - 0.7) ** 2
     return smooth + abs(p["n"] - 7) + 1.0 * (p["kind"] != "c")
 
 

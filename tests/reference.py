@@ -54,7 +54,8 @@ class Reference:
         if self.enhanced:
             white = np.concatenate(
                 [
-                    g[:-1] / np.sqrt(q[:-1]) + np.sqrt(q[:-1]) * g[:-1].sum() / (q[-1] + q[-1] ** 0.5)
+                    g[:-1] / np.sqrt(q[:-1])
+                    + np.sqrt(q[:-1]) * g[:-1].sum() / (q[-1] + q[-1] ** 0.5)
                     for g, q in zip(G, self.q, strict=True)
                 ]
             )

@@ -81,7 +81,11 @@ def test_maximising_in_threads_with_every_kind_of_trial():
     study.enqueue_trial({"x": 9.0})
     with pytest.warns(UserWarning, match="out of range"):
         study.optimize(objective, n_trials=250, n_jobs=2, catch=ArithmeticError)
-    assert {t.state for t in study.trials} == {TrialState.COMPLETE, TrialState.PRUNED, TrialState.FAIL}
+    assert {t.state for t in study.trials} == {
+        TrialState.COMPLETE,
+        TrialState.PRUNED,
+        TrialState.FAIL,
+    }
     assert study.best_value > -0.01
     assert pickle.loads(pickle.dumps(study)).ask().suggest_float("x", -5, 5) <= 5
 

@@ -16,7 +16,8 @@ from catcma_jax._kernels import random
 from catcma_jax._kernels.record import Record
 from catcma_jax._kernels.reductions import largest, norm, smallest, total
 
-LEAST_VARIANCE = 1e-30  # Λ_min
+# Λ_min. The paper's 1e-30 would hold reals back in float64 once an integer has a tiny variance.
+_LEAST_VARIANCE = {"float32": 1e-30, "float64": 1e-100}
 GREATEST_DEVIATION = 1e15
 _GREATEST_MEAN = 1e30
 _GREATEST_CONDITION = 1e26
@@ -31,7 +32,8 @@ class Gaussian(Record):
     Attributes:
         mean: m, `(n,)`.
         sigma: σ, `()`.
-        scaling: The diagonal of A, `(n,)`: 1, but for bounds and the integers' margin.
+        scaling: The diagonal of A, `(n,)`. It is 1 but for the integers' margin and for bounds,
+            which limit it and whose mirrors change its sign.
         covariance: C.
         paths: p_σ and p_c in C's eigenbasis, `(2, n)`.
         age: t, `()`: updates since the start or the last restart.
@@ -50,7 +52,7 @@ class Gaussian(Record):
 
     def deviations(self) -> jax.Array:
         """The standard deviation of each coordinate, `(n,)`."""
-        return self.sigma * jnp.sqrt(self.covariance.variances()) * self.scaling
+        return self.sigma * jnp.sqrt(self.covariance.variances()) * jnp.abs(self.scaling)
 
     def offsets(self, noise: jax.Array) -> jax.Array:
         """x - m for `(count, n)` noise."""
@@ -157,7 +159,7 @@ def keep_in_range(g: Gaussian, least_variance: float) -> Gaussian:
     scale = jnp.where((top < low) | (top > high), top, 1)
     covariance = g.covariance.replace(matrix=g.covariance.matrix * (1 / scale))
     covariance = covariance.raised_to(top / scale / _GREATEST_CONDITION)
-    floor = math.sqrt(max(least_variance, 1e4 * tiny)) / jnp.sqrt(
+    floor = math.sqrt(max(least_variance, _LEAST_VARIANCE[g.mean.dtype.name])) / jnp.sqrt(
         smallest(covariance.eigenvalues())
     )
     ceiling = GREATEST_DEVIATION / jnp.sqrt(top / scale)
@@ -169,10 +171,18 @@ def keep_in_range(g: Gaussian, least_variance: float) -> Gaussian:
     )
 
 
+def mirror(g: Gaussian, mean: jax.Array, mirrored: jax.Array) -> Gaussian:
+    """Move the first coordinates to an equivalent `mean`, turning those that are `mirrored`."""
+    first = len(mean)
+    scaling = jnp.where(mirrored, -g.scaling[:first], g.scaling[:first])
+    return g.replace(
+        mean=jnp.concatenate([mean, g.mean[first:]]),
+        scaling=jnp.concatenate([scaling, g.scaling[first:]]),
+    )
+
+
 def limit_deviations(g: Gaussian, widest: np.ndarray) -> Gaussian:
     """Keep each coordinate's spread within `(n,)` limits: wider than a box, it learns nothing."""
-    if np.isinf(widest).all():
-        return g
     return g.replace(scaling=g.scaling * jnp.minimum(1, widest / g.deviations()))
 
 

@@ -25,9 +25,7 @@ class Cell(NamedTuple):
     upper: jax.Array
 
 
-def centring(
-    x: jax.Array, centres: jax.Array, left: jax.Array, selected: jax.Array
-) -> jax.Array:
+def centring(x: jax.Array, centres: jax.Array, left: jax.Array, selected: jax.Array) -> jax.Array:
     """Moves that put the selected samples which `left` the mean's cell on their own integer.
 
     The samples that stayed move towards their centre too, as far as that cancels the bias.

@@ -16,7 +16,8 @@ class Recipe:
     """The ingredients of a variant. The defaults are the paper's.
 
     Attributes:
-        enhanced: Rank-one update, step-size adaptation, σ floor and trust region.
+        enhanced: Rank-one update, step-size adaptation and trust region.
+        least_variance: Λ_min, where it is above what the dtype needs to stay finite.
         active: Negative weights on the worse half, in the covariance update.
         mirrored: Gaussian draws in pairs, z and -z.
         orthogonal: Gaussian draws at right angles to each other.
@@ -25,6 +26,7 @@ class Recipe:
     """
 
     enhanced: bool = True
+    least_variance: float = 1e-30
     active: bool = False
     mirrored: bool = False
     orthogonal: bool = False
@@ -33,9 +35,16 @@ class Recipe:
 
 
 RECIPES = {
-    "default": Recipe(active=True, mirrored=True, orthogonal=True, mutation_share=0.2, brisk=True),
+    "default": Recipe(
+        least_variance=0,
+        active=True,
+        mirrored=True,
+        orthogonal=True,
+        mutation_share=0.2,
+        brisk=True,
+    ),
     "paper": Recipe(),
-    "igo": Recipe(enhanced=False),
+    "igo": Recipe(enhanced=False, least_variance=0),
 }
 
 

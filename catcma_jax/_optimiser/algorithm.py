@@ -4,9 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from catcma_jax._distributions import categorical, gaussian, integer
-from catcma_jax._distributions.categorical import Categories
 from catcma_jax._distributions.covariance import COVARIANCES
 from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._distributions.rates import Rates, path_count
@@ -63,8 +63,8 @@ def tell(
         if plan.recipe.enhanced:
             g = gaussian.update_step_size(g, rates)  # 10
         g = gaussian.decompose(g, clock, plan.decomposition_gap, plan.is_exact)
-        g = gaussian.keep_in_range(g, gaussian.LEAST_VARIANCE * plan.recipe.enhanced)  # 14
-        g = gaussian.limit_deviations(g, plan.coordinates.widest)
+        g = gaussian.keep_in_range(g, plan.recipe.least_variance)  # 14
+        g = _keep_to_bounds(plan, g)
         if leaving is not None:
             g, leaving = _correct_integer_margin(plan, g, rates, jnp.where(escaped, 1, leaving))
 
@@ -91,6 +91,14 @@ def _for_covariance(plan: Plan, rates: Rates, signed: jax.Array) -> jax.Array:
     n = plan.coordinates.size
     mass = gaussian.negative_mass(rates, n, plan.weights) if plan.recipe.active else 0
     return jnp.where(signed < 0, mass * signed, signed)
+
+
+def _keep_to_bounds(plan: Plan, g: Gaussian) -> Gaussian:
+    reals, widest = plan.coordinates.reals, plan.coordinates.widest
+    if reals and reals.is_bounded:
+        # Beyond a mirror, a value near zero would have a large coordinate and lose its precision.
+        g = gaussian.mirror(g, *reals.reflect(g.mean[: plan.coordinates.first_level]))
+    return gaussian.limit_deviations(g, widest) if np.isfinite(widest).any() else g
 
 
 def _centre_integers(

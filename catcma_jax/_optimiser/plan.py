@@ -95,7 +95,10 @@ class Plan:
     @functools.cached_property
     def rates(self) -> dict[str, Any]:
         """The values that `Rates` starts with."""
-        n, integers = self.tree.sizes["reals"] + self.tree.sizes["levels"], self.tree.sizes["levels"]
+        n, integers = (
+            self.tree.sizes["reals"] + self.tree.sizes["levels"],
+            self.tree.sizes["levels"],
+        )
         values: dict[str, Any] = rates.margins(
             self.recipe, self.margin, self.size, integers, self.heights
         )

@@ -39,11 +39,13 @@ def begin(plan: Plan, key: jax.Array, starts: Point) -> State:
         key=random.bits(key, Stream.FIRST_KEY, (2,)),
         distribution=algorithm.start(plan, mean, jnp.ones_like(unseen)),
         best=Point(None, None, first) if mean is None else plan.coordinates.decode(mean, first),
-        worst_fitness=-unseen,
+        worst_fitness=jnp.nan_to_num(-unseen),
         watch=stopping.start(unseen),
         model=model.start(plan, lanes) if plan.surrogate else None,
     )
-    return State(zero, zero, unseen, zero, starting_rates(plan, lanes), pack(memory), plan.signature)
+    return State(
+        zero, zero, unseen, zero, starting_rates(plan, lanes), pack(memory), plan.signature
+    )
 
 
 def starting_rates(plan: Plan, lanes: int) -> Rates:
@@ -111,6 +113,7 @@ def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
     memory: Memory = state._packed.unpack()
     fitness = jnp.where(jnp.isnan(fitness), jnp.inf, fitness)
     ranks, leader = rank(fitness), smallest(fitness)
+    highest = largest(jnp.where(fitness < jnp.inf, fitness, -jnp.inf))
     informative = leader < jnp.inf
     generation = _counted(state.generation, 1)
 
@@ -133,7 +136,7 @@ def advance(plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
         key=random.next_key(memory.key),
         distribution=new,
         best=select(leader < state.best_fitness, champion, memory.best),
-        worst_fitness=jnp.maximum(largest(fitness), memory.worst_fitness),
+        worst_fitness=jnp.maximum(highest, memory.worst_fitness),
         watch=stopping.observe(plan, memory.watch, new.gaussian, leader, median, best),
     )
     return state.replace(

@@ -38,7 +38,7 @@ class Memory(Record):
         key: The two words of this generation's random key, `(2,)`.
         distribution: The search distribution.
         best: The best point told so far.
-        worst_fitness: `()`, the highest value told so far.
+        worst_fitness: `()`, the highest finite value told so far.
         watch: What the stopping rules remember.
         model: The surrogate, if there is one.
     """

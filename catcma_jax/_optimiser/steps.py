@@ -31,7 +31,8 @@ class Steps:
         self.encode, self.best = jax.jit(self._encode), jax.jit(self._best)
         self.begin = Lanewise(functools.partial(run.begin, plan))
         self.begin_again = {
-            nearby: Lanewise(functools.partial(run.restart, plan, nearby)) for nearby in (True, False)
+            nearby: Lanewise(functools.partial(run.restart, plan, nearby))
+            for nearby in (True, False)
         }
         self.draw = Lanewise(functools.partial(run.draw, plan))
         self.adopt = Lanewise(functools.partial(run.adopt, plan))
@@ -112,7 +113,9 @@ class Steps:
     def _conformed(self, state: State) -> State:
         """With rates in the state's own shapes and dtype, however a caller replaced them."""
         rates = {
-            name: jnp.broadcast_to(jnp.asarray(getattr(state.rates, name), self.plan.dtype), jnp.shape(value))
+            name: jnp.broadcast_to(
+                jnp.asarray(getattr(state.rates, name), self.plan.dtype), jnp.shape(value)
+            )
             for name, value in self.plan.rates.items()
         }
         return state.replace(rates=state.rates.replace(**rates))

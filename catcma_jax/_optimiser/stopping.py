@@ -56,7 +56,7 @@ class Watch(Record):
 
 def start(like: jax.Array) -> Watch:
     """A watch that has seen nothing, for values like this `()` one."""
-    unseen, zero = jnp.full_like(like, jnp.inf), jnp.zeros_like(like, jnp.int32)
+    unseen, zero = jnp.full_like(like, jnp.finfo(like.dtype).max), jnp.zeros_like(like, jnp.int32)
     return Watch(leader=unseen, record=unseen, settled=zero, idle=zero)
 
 
@@ -66,7 +66,12 @@ def is_finished(status: jax.Array) -> jax.Array:
 
 
 def observe(
-    plan: Plan, watch: Watch, g: Gaussian | None, leader: jax.Array, median: jax.Array, best: jax.Array
+    plan: Plan,
+    watch: Watch,
+    g: Gaussian | None,
+    leader: jax.Array,
+    median: jax.Array,
+    best: jax.Array,
 ) -> Watch:
     """Note a generation's best value and its last selected one, given the `best` of all."""
     eps = float(jnp.finfo(plan.dtype).eps)
@@ -80,8 +85,8 @@ def observe(
     # Once converged, only real progress wakes a run: rounding noise does not.
     is_still |= (watch.settled >= _patience(plan)) & ~improved
     return Watch(
-        leader=leader,
-        record=jnp.where(improved, median, watch.record),
+        leader=jnp.nan_to_num(leader),
+        record=jnp.where(improved, jnp.nan_to_num(median), watch.record),
         settled=jnp.where(is_still, watch.settled + 1, 0),
         idle=jnp.where(improved, 0, watch.idle + 1),
     )
@@ -110,6 +115,7 @@ def judge(
 def _patience(plan: Plan) -> int:
     """Generations for C to adapt, and for the margin to try each change of one variable."""
     discrete = plan.tree.sizes["levels"] + len(plan.heights)
-    changes = discrete * max(2, plan.heights.max(initial=1) - 1)
-    samples = 10 * plan.coordinates.size + changes / plan.recipe.mutation_share
+    # A category has no neighbours that point the way to it, so it gets several tries.
+    tries = max(2, 5 * (plan.heights.max(initial=1) - 1))
+    samples = 10 * plan.coordinates.size + discrete * tries / plan.recipe.mutation_share
     return 10 + math.ceil(samples / plan.size)

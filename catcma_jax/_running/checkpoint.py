@@ -90,7 +90,9 @@ class Journal:
         start = time.monotonic()
         entries = {"search": self._settings | {"stage": stage, "key": self._key}}
         history = {"history": np.asarray(search.history), "history_marks": limits.marks}
-        storage.write(self._root, _description(self._opt) | entries, _arrays(search.state) | history)
+        storage.write(
+            self._root, _description(self._opt) | entries, _arrays(search.state) | history
+        )
         end = time.monotonic()
         self._next_save = end + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (end - start))
 
@@ -104,7 +106,9 @@ def _manifest(found: Path, opt: CatCMA) -> dict[str, Any]:
     manifest = storage.read_manifest(found)
     if (stored := manifest["optimiser"]) != (own := _description(opt)["optimiser"]):
         difference = first_difference("\n".join(own), "\n".join(stored))
-        raise ValueError(f"The checkpoint {found} is from another space or optimiser: {difference}.")
+        raise ValueError(
+            f"The checkpoint {found} is from another space or optimiser: {difference}."
+        )
     return manifest
 
 

@@ -48,9 +48,13 @@ class Driver:
                 self._number, self._search = 0, self.engine.begin(self.stages[0], key)
         try:
             report = self._run_stage()
-            while self._number + 1 < len(self.stages) and (_checks.is_traced(report) or report.waiting):
+            while self._number + 1 < len(self.stages) and (
+                _checks.is_traced(report) or report.waiting
+            ):
                 with self.engine.precision():
-                    search = self.engine.enter(self.stages[self._number + 1], self._search, self.limits)
+                    search = self.engine.enter(
+                        self.stages[self._number + 1], self._search, self.limits
+                    )
                 self._number, self._search = self._number + 1, search
                 report = self._run_stage()
         finally:

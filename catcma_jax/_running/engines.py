@@ -95,7 +95,9 @@ class Engine:
         outcome = stage.outcome(state, limits)
         active = outcome == int(Status.RUNNING)
         evaluations = jnp.where(active, state.evaluations, state.evaluations.max()).min()
-        report = Report(active.any(), is_finished(outcome).any(), evaluations, state.best_fitness.min())
+        report = Report(
+            active.any(), is_finished(outcome).any(), evaluations, state.best_fitness.min()
+        )
         return self.placement.everywhere(report)
 
     def precision(self) -> contextlib.AbstractContextManager[Any]:
@@ -121,7 +123,9 @@ class CompiledEngine(Engine):
         plan = stage.optimiser._plan
 
         def evaluate(point: Point) -> jax.Array:
-            params = each_lane(lambda p: plan.tree.params(p, (plan.size,)), self.placement.lanes)(point)
+            params = each_lane(lambda p: plan.tree.params(p, (plan.size,)), self.placement.lanes)(
+                point
+            )
             one = functools.partial(objective.traced, dtype=plan.dtype)
             if self.population_mesh is None:
                 return each_lane(jax.vmap(one))(params)
@@ -177,7 +181,9 @@ class PythonEngine(Engine):
                 if fitness[row, run] <= limits.target:
                     break
         with self.precision():
-            return self._tell(stage, search, drawn, saturated(np, fitness, plan.dtype), spent, limits)
+            return self._tell(
+                stage, search, drawn, saturated(np, fitness, plan.dtype), spent, limits
+            )
 
     @_compiled
     def _ask(self, stage: Stage, search: Search, limits: Limits) -> tuple[Any, ...]:

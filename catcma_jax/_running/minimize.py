@@ -116,7 +116,9 @@ def minimize(
         search, status, marks = jax.tree.map(lambda x: np.asarray(x)[()], (search, status, marks))
         params = plan.tree.plain(search.state._memory.best, status.shape)
     state, history = search.state, History(marks, search.history)
-    return Result(params, state.best_fitness, state.evaluations, status, history, state, plan.tree, not jit)
+    return Result(
+        params, state.best_fitness, state.evaluations, status, history, state, plan.tree, not jit
+    )
 
 
 def _for_python(space: Any, budget: int, arguments: dict[str, Any]) -> CatCMA:

@@ -50,7 +50,9 @@ class Objective:
             advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
             raise TypeError(f"{advice} {_JIT_FALSE}") from error
         _check_scalar(value)
-        return saturated(jnp, value if isinstance(value, jax.Array) else jnp.asarray(value, float), dtype)
+        return saturated(
+            jnp, value if isinstance(value, jax.Array) else jnp.asarray(value, float), dtype
+        )
 
     def plain(self, params: Any) -> float:
         """The value at a point of plain Python values."""
@@ -74,4 +76,6 @@ def _check_scalar(value: Any) -> None:
         )
     is_complex = getattr(getattr(value, "dtype", None), "kind", None) == "c"
     if is_complex or isinstance(value, str) or not hasattr(value, "__float__"):
-        raise TypeError(f"The objective must return a real number (NaN for a failure), not {value!r}.")
+        raise TypeError(
+            f"The objective must return a real number (NaN for a failure), not {value!r}."
+        )

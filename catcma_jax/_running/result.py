@@ -105,7 +105,9 @@ def _as_json(variable: Any, codes: np.ndarray) -> Any:
         return pick(options.values, codes)
     named = zip(options.names, options.values, strict=True)
     is_literal = (type(None), bool, int, float)
-    return pick([x if type(x) in is_literal and name == repr(x) else name for name, x in named], codes)
+    return pick(
+        [x if type(x) in is_literal and name == repr(x) else name for name, x in named], codes
+    )
 
 
 def _element(nested: Any, index: tuple[int, ...]) -> Any:

@@ -124,5 +124,7 @@ def history_marks(budget: int, size: int) -> np.ndarray:
     generations = -(-budget // size)
     marks = [1]
     for remaining in range(HISTORY_LENGTH - 1, 0, -1):
-        marks.append(max(marks[-1] + 1, round(marks[-1] * (generations / marks[-1]) ** (1 / remaining))))
+        marks.append(
+            max(marks[-1] + 1, round(marks[-1] * (generations / marks[-1]) ** (1 / remaining)))
+        )
     return np.minimum(np.array(marks) * size, budget).astype(np.int32)

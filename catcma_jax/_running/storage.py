@@ -111,7 +111,8 @@ def _number(save: Path) -> int:
 
 def _checksums(arrays: dict[str, np.ndarray]) -> dict[str, str]:
     return {
-        name: f"{x.dtype}{list(x.shape)} {zlib.crc32(x.tobytes()):08x}" for name, x in arrays.items()
+        name: f"{x.dtype}{list(x.shape)} {zlib.crc32(x.tobytes()):08x}"
+        for name, x in arrays.items()
     }
 
 

@@ -86,7 +86,9 @@ class Choice:
                 f"This Choice holds an array of shape {np.shape(self.index)}: call one element,"
                 " as choice[i](...), or use jax.vmap."
             )
-        return lax.switch(self.index, [functools.partial(_call, f, args, kwargs) for f in functions])
+        return lax.switch(
+            self.index, [functools.partial(_call, f, args, kwargs) for f in functions]
+        )
 
     def __eq__(self, other: object) -> Any:
         if not isinstance(other, Choice):

@@ -23,6 +23,7 @@ class Reals:
 
     Attributes:
         mean: The starting coordinates, `(N_co,)`.
+        is_bounded: Whether any has a bound.
         widest: The greatest useful spread of each coordinate, `(N_co,)`.
     """
 
@@ -44,7 +45,7 @@ class Reals:
         self._log = join([np.array(v.log) for v in variables])
         self._low = _inward(join([v.low for v in variables]), dtype, +1)
         self._high = _inward(join([v.high for v in variables]), dtype, -1)
-        self._is_bounded = np.isfinite(cast(lower)).any() or np.isfinite(cast(upper)).any()
+        self.is_bounded = np.isfinite(cast(lower)).any() or np.isfinite(cast(upper)).any()
         self._unit, self._bend = cast(unit), cast(bend)
         self._lower, self._upper = cast(lower), cast(upper)
         self._centre = cast(np.where(boxed, lower, 0) / 2 + np.where(boxed, upper, 0) / 2)
@@ -60,9 +61,11 @@ class Reals:
         if self._log.any():
             values = jnp.where(self._log, jnp.exp(_LN_10 * values), values)
         values = jnp.clip(values, self._low, self._high)
-        if not self._is_bounded:
+        if not self.is_bounded:
             return values
-        return jnp.where(x <= self._lower, self._low, jnp.where(x >= self._upper, self._high, values))
+        return jnp.where(
+            x <= self._lower, self._low, jnp.where(x >= self._upper, self._high, values)
+        )
 
     def legal(self, values: jax.Array) -> jax.Array:
         """The nearest `(..., N_co)` values within the bounds."""
@@ -77,21 +80,26 @@ class Reals:
         warped = jnp.where(self._log, jnp.log10(values), values) if self._log.any() else values
         return warped / self._unit
 
-    def fold(self, x: jax.Array) -> jax.Array:
-        """Map any coordinates to between the bounds; most of that interval maps to itself."""
-        if not self._is_bounded:
-            return x
+    def reflect(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The equivalent coordinates between the mirrors, and which of them were mirrored."""
         bottom, top = self._lower - self._bend, self._upper + self._bend
         x = self._wrapped(x, self._centre)
-        x = jnp.maximum(x, 2 * bottom - x)
-        x = jnp.minimum(x, 2 * top - x)
+        inside = jnp.where(x < bottom, 2 * bottom - x, jnp.where(x > top, 2 * top - x, x))
+        return inside, (x < bottom) | (x > top)
+
+    def fold(self, x: jax.Array) -> jax.Array:
+        """Map any coordinates to between the bounds; most of that interval maps to itself."""
+        if not self.is_bounded:
+            return x
+        bottom, top = self._lower - self._bend, self._upper + self._bend
+        x, _ = self.reflect(x)
         rise, fall = x - bottom, top - x
         x = jnp.where(rise < 2 * self._bend, self._lower + rise**2 / (4 * self._bend), x)
         return jnp.where(fall < 2 * self._bend, self._upper - fall**2 / (4 * self._bend), x)
 
     def unfold(self, x: jax.Array, near: jax.Array | np.ndarray) -> jax.Array:
         """The inverse of `fold` that is closest to `near`."""
-        if not self._is_bounded:
+        if not self.is_bounded:
             return x
         bottom, top = self._lower - self._bend, self._upper + self._bend
         rise, fall = jnp.maximum(x - self._lower, 0), jnp.maximum(self._upper - x, 0)

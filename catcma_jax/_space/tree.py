@@ -135,7 +135,9 @@ class Tree:
             variable = slot.variable
             if isinstance(variable, Float | Int) and callable(variable.init):
                 own_key = jax.random.wrap_key_data(key, impl="threefry2x32")
-                values = variable.init(jax.random.fold_in(own_key, np.uint32(number)), variable.shape)
+                values = variable.init(
+                    jax.random.fold_in(own_key, np.uint32(number)), variable.shape
+                )
                 if np.shape(values) not in (variable.shape, ()):
                     raise ValueError(
                         f"The init of {slot.path} must return shape {variable.shape},"

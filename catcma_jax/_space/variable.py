@@ -137,7 +137,9 @@ def ordered_items(name: str, items: Any, most: int) -> list[Any]:
         items = np.asarray(items)
     result = [item for item, _ in zip(items, range(most + 1), strict=False)]
     if not 1 <= len(result) <= most:
-        raise ValueError(f"{name} must have 1 to {most:,} items, but is {'longer' if result else 'empty'}.")
+        raise ValueError(
+            f"{name} must have 1 to {most:,} items, but is {'longer' if result else 'empty'}."
+        )
     return [as_python(item) for item in result]
 
 
@@ -155,7 +157,9 @@ def integer_type(dtype: np.dtype) -> np.dtype:
 def beyond(dtype: np.dtype, problem: str) -> ValueError:
     """The error for something that `dtype` cannot represent."""
     remedy = "dtype=float64 (with jax_enable_x64), or jit=False" if dtype == np.float32 else None
-    return ValueError(f"{problem} in dtype {dtype}. Rescale it{f', or use {remedy}' if remedy else ''}.")
+    return ValueError(
+        f"{problem} in dtype {dtype}. Rescale it{f', or use {remedy}' if remedy else ''}."
+    )
 
 
 def _abridged(value: Any) -> str:

@@ -66,7 +66,9 @@ class Replay:
         else:
             if batch not in self._asked:
                 # More trials than λ start in a generation when they run side by side.
-                key = int(np.random.default_rng([self._seed, self.generation, batch]).integers(2**62))
+                key = int(
+                    np.random.default_rng([self._seed, self.generation, batch]).integers(2**62)
+                )
                 with jax.enable_x64(True):
                     population = self._opt.ask(self._state, key if batch else None)
                 self._asked[batch] = jax.device_get(population.params)
@@ -78,14 +80,18 @@ class Replay:
         opt = self._opt
         with jax.enable_x64(True):
             state = opt.init(self._seed) if self._state is None else self._state
-            population = opt.encode(state, [np.array(column) for column in zip(*points, strict=True)])
+            population = opt.encode(
+                state, [np.array(column) for column in zip(*points, strict=True)]
+            )
             state = opt.tell(state, population, fitness)
             self._state = state if int(state.status) == Status.RUNNING else opt.restart(state)
 
     def _codes(self, trial: FrozenTrial) -> list[Any] | None:
         if any(trial.distributions.get(name) != d for name, d in self._distributions.items()):
             return None
-        codes = [_parameters.to_code(d, trial.params[name]) for name, d in self._distributions.items()]
+        codes = [
+            _parameters.to_code(d, trial.params[name]) for name, d in self._distributions.items()
+        ]
         return None if None in codes else codes
 
     def _fitness(self, trial: FrozenTrial) -> float:
@@ -99,4 +105,6 @@ class Replay:
         if trial.state != TrialState.PRUNED or self._lowest > self._highest:
             return math.nan
         unfinished = 1 - (trial.last_step or 0) / (self._last_step + 1)
-        return self._highest + unfinished * (self._highest - self._lowest or abs(self._highest) or 1)
+        return self._highest + unfinished * (
+            self._highest - self._lowest or abs(self._highest) or 1
+        )

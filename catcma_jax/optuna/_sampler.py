@@ -68,14 +68,23 @@ class CatCMASampler(BaseSampler):
             record = self._record(study)
             if not search_space:
                 return {}
-            trials, replay = study.get_trials(deepcopy=False), self._replay(study, record, search_space)
+            trials, replay = (
+                study.get_trials(deepcopy=False),
+                self._replay(study, record, search_space),
+            )
             replay.catch_up(trials)
             tag = [len(search_space), replay.generation]
             study._storage.set_trial_system_attr(trial._trial_id, _TRIAL_KEY, tag)
-            return replay.suggest(sum(_holds_a_place(t, tag) for t in trials if t.number < trial.number))
+            return replay.suggest(
+                sum(_holds_a_place(t, tag) for t in trials if t.number < trial.number)
+            )
 
     def sample_independent(
-        self, study: Study, trial: FrozenTrial, param_name: str, param_distribution: BaseDistribution
+        self,
+        study: Study,
+        trial: FrozenTrial,
+        param_name: str,
+        param_distribution: BaseDistribution,
     ) -> Any:
         """A parameter outside the shared ones, from the independent sampler."""
         self._raise_error_if_multi_objective(study)
@@ -114,7 +123,9 @@ class CatCMASampler(BaseSampler):
             )
         return record
 
-    def _replay(self, study: Study, record: dict[str, Any], space: dict[str, BaseDistribution]) -> Replay:
+    def _replay(
+        self, study: Study, record: dict[str, Any], space: dict[str, BaseDistribution]
+    ) -> Replay:
         identity = (record["id"], study.study_name, study._storage, dict(space))
         if self._cached is None or self._cached[0] != identity:
             surrogate = self._surrogate

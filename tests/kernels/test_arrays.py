@@ -44,7 +44,12 @@ def test_a_tall_column_does_not_pad_the_short_ones():
 
 
 def test_packing_loses_nothing():
-    tree = {"a": jnp.ones(2), "b": jnp.ones((3, 2)) * 2, "c": jnp.ones((2, 2, 2)), "d": jnp.arange(2)}
+    tree = {
+        "a": jnp.ones(2),
+        "b": jnp.ones((3, 2)) * 2,
+        "c": jnp.ones((2, 2, 2)),
+        "d": jnp.arange(2),
+    }
     packed = pack(tree)
     assert len(packed.buffers) == 3
     assert_same(packed.unpack(), tree)

@@ -21,7 +21,9 @@ def in_lanes(matrix):
 @pytest.mark.parametrize("n", [1, 2, 5, 10, eigen.JACOBI_LIMIT + 1])
 def test_it_finds_even_the_small_eigenvalues_where_due(n):
     matrix = graded(n, 1e10, 0.1)
-    values, axes = diagonalise(in_lanes(matrix), in_lanes(np.eye(n)), jnp.array([True, False]), True)
+    values, axes = diagonalise(
+        in_lanes(matrix), in_lanes(np.eye(n)), jnp.array([True, False]), True
+    )
     found = np.sort(np.diag(values[..., 0]))
     np.testing.assert_allclose(found, np.linalg.eigvalsh(matrix), rtol=5e-3)
     np.testing.assert_allclose(axes[..., 0].T @ values[..., 0] @ axes[..., 0], matrix, atol=1e-5)
@@ -31,7 +33,9 @@ def test_it_finds_even_the_small_eigenvalues_where_due(n):
 @pytest.mark.parametrize("n", [3, 10])
 def test_one_sweep_keeps_the_matrix_and_shrinks_the_couplings(n):
     matrix = graded(n, 100, 0.03)
-    values, axes = (x[..., 0] for x in diagonalise(in_lanes(matrix), in_lanes(np.eye(n)), None, False))
+    values, axes = (
+        x[..., 0] for x in diagonalise(in_lanes(matrix), in_lanes(np.eye(n)), None, False)
+    )
     np.testing.assert_allclose(axes.T @ values @ axes, matrix, atol=2e-6)
     assert np.abs(np.triu(values, 1)).max() < 0.1 * np.abs(np.triu(matrix, 1)).max()
 

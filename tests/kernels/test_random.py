@@ -25,7 +25,9 @@ def test_elementary_functions_have_float32_precision():
     unit = (np.arange(1, 2**24, 14) * 2.0**-24).astype(np.float32)
     np.testing.assert_allclose(elementary.log(unit), np.log(unit.astype(float)), rtol=3e-7)
     turn = unit - np.float32(0.5)
-    np.testing.assert_allclose(elementary.sin_pi(turn), np.sin(np.pi * turn.astype(float)), rtol=4e-7)
+    np.testing.assert_allclose(
+        elementary.sin_pi(turn), np.sin(np.pi * turn.astype(float)), rtol=4e-7
+    )
 
 
 def test_normal_draws_are_normal_and_successive_keys_independent():

@@ -53,7 +53,9 @@ def test_draws_follow_the_states_distribution(variant):
     assert all(stats.kstest(row, "norm").pvalue > 1e-3 for row in white)
     assert stats.kstest((white**2).sum(0), stats.chi2(4).cdf).pvalue > 1e-3
     np.testing.assert_allclose(np.cov(white), np.eye(4), atol=0.05)
-    for drawn, q, k in zip(params["c"], np.asarray(state.probabilities, float), CATEGORIES, strict=True):
+    for drawn, q, k in zip(
+        params["c"], np.asarray(state.probabilities, float), CATEGORIES, strict=True
+    ):
         counts = np.bincount(drawn.ravel(), minlength=k)
         assert stats.chisquare(counts, q[:k] / q.sum() * counts.sum()).pvalue > 1e-3
 
@@ -90,7 +92,9 @@ def test_integers_keep_their_chance_of_leaving():
     state = run(opt, lambda p: p[0] @ p[0] + abs(p[1] - jnp.array([0, 4])).sum(), opt.init(0), 200)
     drawn = jax.vmap(lambda key: opt.ask(state, key).params[1])(jnp.arange(5000))
     assert state.best_fitness < 1e-10
-    np.testing.assert_allclose(np.mean(drawn != np.array([0, 4]), axis=(0, 1)), 1 - 0.73**0.5, atol=0.01)
+    np.testing.assert_allclose(
+        np.mean(drawn != np.array([0, 4]), axis=(0, 1)), 1 - 0.73**0.5, atol=0.01
+    )
 
 
 @pytest.mark.parametrize(("variant", "low", "high"), [("paper", 900, 1105), ("default", 400, 700)])

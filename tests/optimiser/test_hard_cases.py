@@ -43,7 +43,7 @@ SOLVABLE = {
     "half NaN": (Float(shape=4), lambda x: jnp.where(x[0] < 0, jnp.nan, sphere(x))),
     "half inf": (Float(shape=4), lambda x: jnp.where(x.sum() < 0, jnp.inf, sphere(x))),
     "condition 1e10": (Float(shape=10, init=1), ellipsoid(10)),
-    "ten orders apart": (Float(shape=3), lambda x: sphere(x / SCALES)),
+    "ten orders apart": (Float(0, 7 * SCALES), lambda x: sphere(x / SCALES)),
     "a huge box": (Float(-1e8, 1e9, shape=3), sphere),
 }
 
@@ -51,7 +51,9 @@ SOLVABLE = {
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_it_is_solved(name):
     space, fn = SOLVABLE[name]
-    result = cc.minimize(fn, space, key=0, max_evaluations=20_000, target=1e-6, runs=4, restarts=None)
+    result = cc.minimize(
+        fn, space, key=0, max_evaluations=20_000, target=1e-6, runs=4, restarts=None
+    )
     assert np.all(result.status == Status.TARGET_REACHED), result
     np.testing.assert_allclose(jax.vmap(fn)(result.params), result.fitness, atol=1e-6)
 
@@ -110,13 +112,12 @@ def test_a_finished_run_stays_sound(variant, generations):
     search = jax.jit(search)
     for which, (name, (fn, status)) in enumerate(OBJECTIVES.items()):
         state = search(which)
-        if name != "huge":  # which has told +inf
-            assert_finite(state)
+        assert_finite(state)
         assert np.isfinite(state.covariance).all(), name
         axes = state._memory.distribution.gaussian.covariance.axes
         np.testing.assert_allclose(axes @ axes.T, np.eye(4), atol=1e-5)
         assert state.status == status, name
-        assert fn(opt.best(state)) == pytest.approx(state.best_fitness, rel=1e-6)
+        assert float(fn(opt.best(state))) == pytest.approx(float(state.best_fitness), rel=1e-6)
         assert state.best_fitness < 1e-6 or name in ("constant", "huge")
 
 

@@ -64,7 +64,9 @@ def test_a_state_stays_valid(space, variant, covariance, seed):
         for variable, values in zip(space, params, strict=True):
             assert_legal(variable, values)
         lead = np.reshape(params[0], (size, -1))[:, 0].astype(np.float32)
-        fitness = [rng.choice(HOSTILE, size), -lead, np.full(size, np.nan)][step // 50 if step % 7 else 0]
+        fitness = [rng.choice(HOSTILE, size), -lead, np.full(size, np.nan)][
+            step // 50 if step % 7 else 0
+        ]
         state = opt.tell(state, population, fitness)
         row = np.argmin(np.where(np.isnan(fitness), np.inf, fitness))
         if fitness[row] < best:

@@ -77,7 +77,9 @@ def test_one_bad_run_leaves_the_others_untouched(poison):
     touched = batch_with(jnp.ones(64).at[5].set(-1 if poison == "diverge" else poison))
     others = np.arange(64) != 5
     assert_same(*jax.tree.map(lambda x: x[others], (touched, untouched)))
-    assert touched.status[5] == (cc.Status.DIVERGED if poison == "diverge" else cc.Status.NO_FINITE_VALUE)
+    assert touched.status[5] == (
+        cc.Status.DIVERGED if poison == "diverge" else cc.Status.NO_FINITE_VALUE
+    )
 
 
 @jax.jit

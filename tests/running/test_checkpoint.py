@@ -138,4 +138,7 @@ def test_format_1_still_opens(tmp_path):
     assert stored.to_dict() == expected["result"]
     for name in ("mean", "sigma", "covariance", "probabilities"):
         np.testing.assert_allclose(getattr(stored.state, name), expected[name], rtol=1e-12)
-    assert cc.minimize(mixed_loss, mixed_space(), max_evaluations=120, **settings).fitness < stored.fitness
+    assert (
+        cc.minimize(mixed_loss, mixed_space(), max_evaluations=120, **settings).fitness
+        < stored.fitness
+    )

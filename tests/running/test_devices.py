@@ -19,13 +19,16 @@ def search(**options):
 
 
 def on_several_devices(everything):
-    result = {"runs": search().fitness, "population": search(runs=None, shard_population=True).fitness}
+    result = {
+        "runs": search().fitness,
+        "population": search(runs=None, shard_population=True).fitness,
+    }
     if everything:
         opt, spec = cc.CatCMA(mixed_space()), jax.P("seeds")
         mesh = jax.make_mesh((jax.device_count(),), ("seeds",), (jax.sharding.AxisType.Auto,))
-        result["own"] = jax.jit(jax.shard_map(own_loop(opt), mesh=mesh, in_specs=spec, out_specs=spec))(
-            jnp.arange(32)
-        )
+        result["own"] = jax.jit(
+            jax.shard_map(own_loop(opt), mesh=mesh, in_specs=spec, out_specs=spec)
+        )(jnp.arange(32))
         # Batched LAPACK calls under shard_map can hang.
         wide = cc.minimize(jnp.linalg.norm, cc.Float(shape=70), key=0, max_evaluations=200, runs=64)
         assert np.all(wide.state.generation == 12)
@@ -85,7 +88,9 @@ PATHS = {
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_lowers_for_accelerators(path, platform):
-    text = jax.export.export(jax.jit(PATHS[path]()), platforms=[platform])(jnp.arange(16)).mlir_module()
+    text = jax.export.export(jax.jit(PATHS[path]()), platforms=[platform])(
+        jnp.arange(16)
+    ).mlir_module()
     assert "callback" not in re.sub(r"loc\(.*", "", text)
     assert "f64>" not in text
     assert "optimization_barrier" not in text  # which marks a form for the CPU

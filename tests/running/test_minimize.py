@@ -20,13 +20,17 @@ def rastrigin(x):
 def test_a_result_is_consistent_and_readable():
     result = cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=1001)
     assert (result.status, result.evaluations) == (Status.BUDGET_SPENT, 1000)
-    assert mixed_loss(result.params) == pytest.approx(result.fitness, abs=1e-9)
+    assert mixed_loss(result.params) == pytest.approx(float(result.fitness), abs=1e-9)
     history = result.history
     assert np.all(np.diff(history.evaluations) >= 0)
     assert np.all(np.diff(history.fitness) <= 0)
     assert (history.evaluations[-1], history.fitness[-1]) == (1000, result.fitness)
     plain = json.loads(json.dumps(result.to_dict()))
-    assert (plain["params"]["kind"], plain["params"]["n"], plain["status"]) == ("c", 7, "BUDGET_SPENT")
+    assert (plain["params"]["kind"], plain["params"]["n"], plain["status"]) == (
+        "c",
+        7,
+        "BUDGET_SPENT",
+    )
     assert "kind = 'c'" in repr(result)
     assert result.best() is result
 
@@ -34,7 +38,9 @@ def test_a_result_is_consistent_and_readable():
 def test_it_is_the_ask_tell_loop():
     opt = cc.CatCMA(mixed_space())
     result = cc.minimize(mixed_loss, mixed_space(), key=3, max_evaluations=160)
-    np.testing.assert_allclose(result.state.mean, run(opt, mixed_loss, opt.init(3), 20).mean, rtol=1e-4)
+    np.testing.assert_allclose(
+        result.state.mean, run(opt, mixed_loss, opt.init(3), 20).mean, rtol=1e-4
+    )
 
 
 def test_a_second_call_compiles_nothing(caplog):
@@ -52,7 +58,7 @@ def test_runs_stop_on_their_own_and_match_single_runs():
     np.testing.assert_array_equal(result.state.generation * 8, result.evaluations)
     last = jax.random.split(jax.random.key(0), 300)[-1]
     alone = cc.minimize(mixed_loss, mixed_space(), key=last, **settings)
-    assert alone.fitness == pytest.approx(result.fitness[-1], rel=1e-2)
+    assert alone.fitness == pytest.approx(float(result.fitness[-1]), rel=1e-2)
     assert result.best().fitness == result.fitness.min()
     assert result.best().params["kind"].name == "c"
     assert result.to_records()[299]["params.x"] == result.params["x"][299].tolist()
@@ -91,7 +97,9 @@ def test_restarts_escape_local_optima():
     [(1.0, Status.STALLED), (np.nan, Status.NO_FINITE_VALUE), (-np.inf, Status.DIVERGED)],
 )
 def test_a_hopeless_objective_shows_in_the_status(value, status):
-    result = cc.minimize(lambda x: value, PLANE, key=0, max_evaluations=500, jit=False, surrogate=False)
+    result = cc.minimize(
+        lambda x: value, PLANE, key=0, max_evaluations=500, jit=False, surrogate=False
+    )
     assert result.status == status
 
 
@@ -147,7 +155,9 @@ def test_a_python_objective_gets_plain_float64_values():
     assert result.state.covariance.dtype == np.float64
 
     calls.clear()
-    many = cc.minimize(fn, space, **settings | {"max_evaluations": 21, "runs": 2, "surrogate": False})
+    many = cc.minimize(
+        fn, space, **settings | {"max_evaluations": 21, "runs": 2, "surrogate": False}
+    )
     assert many.evaluations.tolist() == [21, 21]
     assert len(calls) == 42
     assert fn(many.best().params) == many.fitness.min()
@@ -162,7 +172,9 @@ def test_a_small_python_budget_gets_a_surrogate():
 def test_the_bar_shows_only_when_wanted_and_changes_nothing(capfd):
     quiet = cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=800)
     assert not capfd.readouterr().err
-    assert_same(cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=800, progress=True), quiet)
+    assert_same(
+        cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=800, progress=True), quiet
+    )
     shown = capfd.readouterr().err
     assert "800/800" in shown
     assert f"best={quiet.fitness:.6g}" in shown

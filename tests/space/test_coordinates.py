@@ -108,7 +108,13 @@ def test_encode_takes_plain_values_and_its_own(opt):
 
 @pytest.mark.parametrize(
     ("name", "values"),
-    [("x", [[0.4, 2, 0]] * 2), ("n", [1, 0]), ("n", [0, 0, 0]), ("id", [0, 1]), ("name", ["b", "a"])],
+    [
+        ("x", [[0.4, 2, 0]] * 2),
+        ("n", [1, 0]),
+        ("n", [0, 0, 0]),
+        ("id", [0, 1]),
+        ("name", ["b", "a"]),
+    ],
 )
 def test_encode_refuses_illegal_values(opt, name, values):
     with pytest.raises(ValueError, match=rf"space\['{name}'\]"):

@@ -26,7 +26,7 @@ class Model(Record):
     Attributes:
         numbers: `(archive, n)` coordinates.
         categories: `(archive, N_ca)`.
-        values: `(archive,)`.
+        values: `(archive,)`. The largest float stands for a failure.
         count: `()`, how many of those rows are filled.
         fingerprints: `(remembered,)`, of the points told.
         settings: The process's hyperparameters.
@@ -72,7 +72,10 @@ def learn(plan: Plan, model: Model, point: Point, fitness: jax.Array) -> Model:
     predicted = Process(model.settings, model.data()).belief(sites).mean
     news = jnp.where(model.count > 0, _rank_correlation(predicted, fitness) - model.skill, 0)
 
-    values, count = jnp.concatenate([fitness, model.values]), model.count + plan.size
+    values, count = (
+        jnp.concatenate([jnp.nan_to_num(fitness), model.values]),
+        model.count + plan.size,
+    )
     age = jnp.arange(len(values))
     is_elite = jnp.argsort(jnp.argsort(jnp.where(age < count, values, jnp.inf))) < _ELITE
     kept = jnp.sort(jnp.argsort(jnp.where(is_elite & (age < count), -1, age))[:_ARCHIVE])

@@ -5,7 +5,6 @@ extrapolate. Their shares, each variable's relevance, the noise, and how strongl
 are compressed all follow the likelihood. Adding to the values or scaling them changes nothing.
 """
 
-
 from typing import NamedTuple
 
 import jax
@@ -92,7 +91,9 @@ class Process:
         x, y = self._scaled(a), self._scaled(b)
         matches = jnp.zeros((len(x), len(y)), x.dtype)
         for column, weight in enumerate(self._of_categories):
-            matches += jnp.where(a.categories[:, column, None] == b.categories[:, column], weight, 0)
+            matches += jnp.where(
+                a.categories[:, column, None] == b.categories[:, column], weight, 0
+            )
         inner = dot(x, y.T) + matches
         squared = self._own(x)[:, None] + self._own(y) - 2 * inner
         return self._kernel(squared, inner, dot(x * x, (y * y).T))
@@ -140,7 +141,9 @@ def fit(settings: jax.Array, data: Data, steps: jax.Array) -> jax.Array:
         misfit = jnp.sum(pull * p.gram) / 2 + dot(p.weights, p.targets) - p.log_slope
         return misfit + jnp.sum(((settings - means) / deviations) ** 2) / 2
 
-    def step(number: jax.Array, loop: tuple[jax.Array, optax.OptState]) -> tuple[jax.Array, optax.OptState]:
+    def step(
+        number: jax.Array, loop: tuple[jax.Array, optax.OptState]
+    ) -> tuple[jax.Array, optax.OptState]:
         gradient = jax.grad(has_the_gradient_of_the_loss)(loop[0])
         gradient = jnp.where(jnp.isfinite(gradient).all(), gradient, loop[0] - means)
         change, moments = _FITTING.update(gradient, loop[1])
@@ -153,14 +156,14 @@ def fit(settings: jax.Array, data: Data, steps: jax.Array) -> jax.Array:
 
 def _warp(values: jax.Array, used: jax.Array, knee: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Standardised log(1 + excess / knee), and the logarithm of that map's Jacobian."""
-    finite = used & jnp.isfinite(values)
+    finite = used & (values < jnp.finfo(values.dtype).max)
     low = jnp.min(jnp.where(finite, values, jnp.inf))
     excess = jnp.where(finite, values / 2 - low / 2, 0)
     above = jnp.sort(jnp.where(excess > 0, excess, jnp.inf))
     typical = above[(excess > 0).sum() // 2]
     excess = jnp.minimum(excess / typical, 1e6)
     # A failed evaluation counts as the worst one seen, so that the search keeps away from it.
-    excess = jnp.where(used & ~finite & (values > 0), jnp.maximum(excess.max(), 1), excess)
+    excess = jnp.where(used & ~finite, jnp.maximum(excess.max(), 1), excess)
     warped = jnp.log1p(excess / knee)
     centre, spread = _moments(warped, used)
     log_slope = -jnp.sum(jnp.where(used, jnp.log((excess + knee) * spread), 0))

@@ -39,10 +39,14 @@ def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
     trust = jnp.clip((model.skill - _NO_SKILL) / (_FULL_SKILL - _NO_SKILL), 0, 1)
     places = jnp.where(model.count > 0, trust * size, 0)
 
-    def fill(loop: tuple[jax.Array, ...], place: jax.Array) -> tuple[tuple[jax.Array, ...], jax.Array]:
+    def fill(
+        loop: tuple[jax.Array, ...], place: jax.Array
+    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
         variance, taken, settled = loop
         merit = jnp.where(place < jnp.round(places), bound(belief.mean, variance), index)
-        allowed = (place < jnp.round(_FREE_SHARE * places)) | ((index < draws) & (index % size == place))
+        allowed = (place < jnp.round(_FREE_SHARE * places)) | (
+            (index < draws) & (index % size == place)
+        )
         tier = 2 * taken + ~allowed
         pick = jnp.argmin(jnp.where(tier == tier.min(), merit, jnp.inf))
         # The pick will be evaluated, so its neighbours are less uncertain for the places left.

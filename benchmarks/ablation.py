@@ -1,0 +1,71 @@
+"""What each ingredient of the default recipe is worth, on each kind of landscape.
+
+Each figure is a geometric mean of evaluations over six mixes of variables, with restarts, as a
+ratio to the default's. A failure counts as three times the budget.
+"""
+
+import argparse
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import catcma_jax as cc
+from benchmarks import suite
+from benchmarks.common import environment, header, row
+from catcma_jax._distributions.rates import RECIPES
+
+CHANGES = {
+    "default": {},
+    "the paper's recipe": dataclasses.asdict(RECIPES["paper"]),
+    "no negative weights": {"active": False},
+    "no mirrored pairs": {"mirrored": False},
+    "no orthogonal draws": {"orthogonal": False},
+    "the paper's ξ": {"mutation_share": 0.27},
+    "the paper's step-size rates": {"brisk": False},
+}
+
+
+def log_evaluations(mix, change, seeds):
+    """The mean logarithm for each kind of landscape."""
+    recipe = dataclasses.replace(RECIPES["default"], **change)
+    opt = cc.CatCMA._of(dataclasses.replace(cc.CatCMA(mix.space())._plan, recipe=recipe))
+    budget, targets = 2000 * sum(mix[:3]), jnp.array(list(suite.KINDS.values()))
+
+    def one(kind, seed):
+        values = suite.landscape(mix, jax.random.key(10**6 + seed))
+        is_noisy = kind == list(suite.KINDS).index("noisy")
+
+        def measure(params, key):
+            value = values(params)[kind]
+            return value, value * jnp.exp(is_noisy * jax.random.normal(key))
+
+        key = jax.random.key(seed)
+        return suite.evaluations_to_solve(opt, measure, targets[kind], budget, key, restarts=True)
+
+    many = jax.jit(jax.vmap(one, (None, 0)))
+    spent = [many(kind, np.arange(seeds)) for kind in range(len(suite.KINDS))]
+    return np.log(np.minimum(spent, 3 * budget)).mean(axis=1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=32)
+    args = parser.parse_args()
+    environment()
+    header("recipe", "all", *suite.KINDS)
+    default = None
+    for name, change in CHANGES.items():
+        logs = np.mean([log_evaluations(mix, change, args.seeds) for mix in suite.MIXES], axis=0)
+        logs = np.r_[logs.mean(), logs]
+        if default is None:
+            default = logs
+            row("default, in evaluations", *(f"{x:,.0f}" for x in np.exp(logs)))
+        else:
+            row(name, *(f"{x:.2f}" for x in np.exp(logs - default)))
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()
