@@ -6,6 +6,7 @@ import resource
 
 import jax
 
+import catcma_jax as cc
 from benchmarks import contenders as c
 from benchmarks.common import environment, header, row
 
@@ -45,7 +46,10 @@ def headline(rounds):
 
 def dimensions(rounds):
     header("floats", "runs", "compile s", "µs", "× evosax", "× cmaes.CMA")
-    for n, batch, generations in [(3, 1024, 60), (30, 128, 30), (100, 16, 30), (1000, 2, 36)]:
+    for n, batch, cycles in [(3, 1024, 300), (30, 128, 32), (100, 16, 8), (1000, 2, 1)]:
+        # Whole cycles, so that each decomposition is paid for.
+        gap = cc.CatCMA(cc.Float(shape=n), variant="paper")._plan.decomposition_gap
+        generations = gap * cycles
         # The peers do the same work in every generation, so a few are enough.
         few = 3 if n > 100 else generations
         peer = c.with_cmaes(n, 0, few)

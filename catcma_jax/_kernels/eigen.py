@@ -13,7 +13,7 @@ from catcma_jax._kernels.reductions import diagonal, identity, library_matmul, t
 
 Rotated = tuple[jax.Array, jax.Array]
 
-JACOBI_LIMIT = 64
+JACOBI_LIMIT = 128  # rows; about where a factorisation becomes faster
 _MOST_SWEEPS = 30
 
 

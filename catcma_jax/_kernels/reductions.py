@@ -60,7 +60,7 @@ def total_of(
 @jax.jit
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     """Matrix product at full precision: `(i, k)` and `(k, j)` give `(i, j)`."""
-    if max(len(b), b.shape[1]) > _SHORT:
+    if max(len(b), b.shape[1]) > (_SHORT if b.shape[-1] >= _FEW_LANES else _SHORT // 2):
         return library_matmul(a, b)
     return total_of(lambda column, row: column[:, None] * row, a, b, axes=(1, 0))
 

@@ -18,11 +18,10 @@ from catcma_jax._optimiser.inputs import saturated
 from catcma_jax._optimiser.state import State
 from catcma_jax._optimiser.stopping import Status, is_finished
 from catcma_jax._running import devices
+from catcma_jax._running.compiling import compiled
 from catcma_jax._running.objective import Objective
 from catcma_jax._running.search import Limits, Search, Stage
 from catcma_jax._space.tree import Point
-
-_compiled = functools.partial(jax.jit, static_argnums=(0, 1))
 
 
 class Report(NamedTuple):
@@ -53,31 +52,31 @@ class Engine:
     placement: devices.Placement
     single: bool
 
-    @_compiled
+    @compiled(static=2)
     def begin(self, stage: Stage, key: jax.Array) -> Search:
         """New runs. Run i of many is the one that `jax.random.split(key, runs)[i]` starts."""
         keys = key[:, None] if self.single else random.split(key, self.placement.runs)
         search = self.placement.on_each_device(stage.begin, self.placement.padded(keys))
         return vary_with(search, search)
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @compiled(static=1)
     def resume(self, stored: Search) -> Search:
         """The inverse of `stored`."""
         stored = jax.tree.map(lambda x: x[None], stored) if self.single else stored
         return self.placement.padded(lanes_last(stored))
 
-    @functools.partial(jax.jit, static_argnums=0)
+    @compiled(static=1)
     def stored(self, tree: Any) -> Any:
         """Runs as the caller sees them."""
         tree = lanes_first(self.placement.gathered(tree))
         return jax.tree.map(lambda x: x[0], tree) if self.single else tree
 
-    @_compiled
+    @compiled(static=2)
     def enter(self, stage: Stage, search: Search, limits: Limits) -> Search:
         """Move the runs on to a later stage."""
         return self.placement.on_each_device(stage.enter, search, limits)
 
-    @_compiled
+    @compiled(static=2)
     def finish(self, stage: Stage, search: Search, limits: Limits) -> tuple[Any, ...]:
         """The runs, their status, the evaluations of their history and their best points."""
         state = search.state
@@ -115,7 +114,7 @@ class CompiledEngine(Engine):
 
     population_mesh: Mesh | None
 
-    @functools.partial(jax.jit, static_argnums=(0, 1, 2))
+    @compiled(static=3)
     def advance(
         self, objective: Objective, stage: Stage, search: Search, limits: Limits, generations: Any
     ) -> tuple[Search, Report]:
@@ -185,14 +184,14 @@ class PythonEngine(Engine):
                 stage, search, drawn, saturated(np, fitness, plan.dtype), spent, limits
             )
 
-    @_compiled
+    @compiled(static=2)
     def _ask(self, stage: Stage, search: Search, limits: Limits) -> tuple[Any, ...]:
         active = stage.active(search, limits)
         left = limits.marks[-1] - search.state.evaluations
         allowed = jnp.where(active, jnp.minimum(left, stage.optimiser.population_size), 0)
         return *stage.ask(search, active), allowed
 
-    @_compiled
+    @compiled(static=2)
     def _tell(self, stage: Stage, *arguments: Any) -> tuple[Search, Report]:
         search = stage.tell(*arguments)
         return search, self._report(stage, search.state, arguments[-1])

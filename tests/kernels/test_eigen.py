@@ -41,10 +41,10 @@ def test_one_sweep_keeps_the_matrix_and_shrinks_the_couplings(n):
 
 
 def test_a_failed_factorisation_gives_no_nan():
-    matrix = np.ones((70, 70)) - 0.5 * np.eye(70)
-    values, axes = diagonalise(in_lanes(matrix), in_lanes(np.eye(70)), None, False)
-    np.testing.assert_array_equal(values[..., 0], 0.5 * np.eye(70))
-    np.testing.assert_array_equal(axes[..., 0], np.eye(70))
+    matrix = np.ones((130, 130)) - 0.5 * np.eye(130)
+    values, axes = diagonalise(in_lanes(matrix), in_lanes(np.eye(130)), None, False)
+    np.testing.assert_array_equal(values[..., 0], 0.5 * np.eye(130))
+    np.testing.assert_array_equal(axes[..., 0], np.eye(130))
 
 
 def test_mend_restores_orthogonality():

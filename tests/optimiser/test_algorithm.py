@@ -23,7 +23,7 @@ def loss(p):
 
 @pytest.mark.parametrize(
     ("variant", "n", "encoded"),
-    [("paper", 5, False), ("paper", 5, True), ("paper", 66, False), ("igo", 4, False)],
+    [("paper", 5, False), ("paper", 5, True), ("paper", 130, False), ("igo", 4, False)],
 )
 def test_it_follows_the_equations(x64, variant, n, encoded):
     opt = cc.CatCMA(space(n), variant=variant)

@@ -62,12 +62,20 @@ def test_it_is_solved(name):
     ("space", "fn", "budget", "arguments"),
     [
         (Float(1, 2, shape=1000), lambda x: jnp.sum(x - 1), 300_000, {"covariance": "diagonal"}),
-        (Float(shape=70, init=1), ellipsoid(70), 400_000, {}),
+        (Float(shape=40, init=1), ellipsoid(40), 400_000, {}),
+        (Float(shape=200), sphere, 20_000, {}),
         (Float(shape=10, init=1), ellipsoid(10), 400_000, {"population_size": 2000}),
         (Float(shape=3), sphere, 20_000, {"population_size": 3}),
         (Categorical(2000), lambda c: c != 1234, 100_000, {}),
     ],
-    ids=["1000 bounded floats", "70 dimensions", "large population", "tiny population", "large K"],
+    ids=[
+        "1000 bounded floats",
+        "40 dimensions",
+        "200 dimensions",
+        "large population",
+        "tiny population",
+        "large K",
+    ],
 )
 def test_other_sizes_are_solved(space, fn, budget, arguments):
     result = cc.minimize(fn, space, key=0, max_evaluations=budget, target=1e-6, **arguments)

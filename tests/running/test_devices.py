@@ -30,8 +30,10 @@ def on_several_devices(everything):
             jax.shard_map(own_loop(opt), mesh=mesh, in_specs=spec, out_specs=spec)
         )(jnp.arange(32))
         # Batched LAPACK calls under shard_map can hang.
-        wide = cc.minimize(jnp.linalg.norm, cc.Float(shape=70), key=0, max_evaluations=200, runs=64)
-        assert np.all(wide.state.generation == 12)
+        wide = cc.minimize(
+            jnp.linalg.norm, cc.Float(shape=130), key=0, max_evaluations=200, runs=64
+        )
+        assert np.all(wide.state.generation == 11)
     print(json.dumps(jax.tree.map(lambda x: x.tolist(), result)))
 
 
@@ -78,7 +80,7 @@ def steps(space, **arguments):
 
 PATHS = {
     "steps": lambda: jax.vmap(steps(mixed_space() | {"many": cc.Categorical(40)})),
-    "large": lambda: jax.vmap(steps(cc.Float(shape=100), variant="paper")),
+    "large": lambda: jax.vmap(steps(cc.Float(shape=130), variant="paper")),
     "diagonal": lambda: jax.vmap(steps(cc.Float(shape=100), covariance="diagonal")),
     "surrogate": lambda: jax.vmap(steps(mixed_space(), surrogate=True)),
     "minimize": lambda: lambda keys: search(key=keys[0], max_evaluations=1000, restarts="ipop"),
