@@ -3,6 +3,8 @@
 import argparse
 import functools
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +13,7 @@ import catcma_jax as cc
 from catcma_jax import problems
 
 _TARGET = 1e-8
-_PROBLEMS = {
+_PROBLEMS: dict[str, Callable[[int], problems.Problem]] = {
     "SphereCOM": problems.sphere_com,
     "RosenbrockCLO": problems.rosenbrock_clo,
     "MCProximity": problems.mc_proximity,
@@ -19,8 +21,15 @@ _PROBLEMS = {
 
 
 def _report(problem: problems.Problem, size: int, runs: int, variant: str) -> str:
-    settings = {"max_evaluations": 4000 * size, "target": _TARGET, "runs": runs, "progress": False}
-    search = functools.partial(cc.minimize, *problem, key=0, variant=variant, **settings)
+    settings: dict[str, Any] = {
+        "max_evaluations": 4000 * size,
+        "target": _TARGET,
+        "runs": runs,
+        "progress": False,
+    }
+    search = functools.partial(
+        cc.minimize, problem.fn, problem.space, key=0, variant=variant, **settings
+    )
     seconds = []
     for _ in range(2):  # the first call also compiles
         start = time.perf_counter()

@@ -110,7 +110,7 @@ def _made(candidate: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         candidate = candidate(*args, **kwargs)
     elif args or kwargs:
         raise TypeError(
-            f"Hyperparameters need choices that are functions, such as optax.adam, not {candidate!r}."
+            f"Hyperparameters need functions as choices, such as optax.adam, not {candidate!r}."
         )
     if not isinstance(candidate, optax.GradientTransformation):
         raise TypeError(f"Each choice must give an optax optimiser, but one gave {candidate!r}.")

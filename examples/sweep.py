@@ -1,4 +1,4 @@
-"""Sweep one of the optimiser's own learning rates under `jax.vmap`: they are leaves of the state."""
+"""Sweep one of CatCMA's own learning rates under `jax.vmap`: they are leaves of the state."""
 
 import jax
 import jax.numpy as jnp

@@ -55,8 +55,10 @@ def test_a_study_resumed_a_dozen_times_is_the_unbroken_one(tmp_path):
 
 def test_two_processes_lose_no_trial(tmp_path):
     study = open_study(tmp_path / "s.db")
-    code = f"from tests.test_optuna import *; open_study({str(tmp_path / 's.db')!r}).optimize(mixed, 100)"
-    output_of(start_python("-c", code), start_python("-c", code))
+    code = (
+        "import sys; from tests.test_optuna import *; open_study(sys.argv[1]).optimize(mixed, 100)"
+    )
+    output_of(*(start_python("-c", code, tmp_path / "s.db") for _ in range(2)))
     assert [t.state for t in study.trials] == [TrialState.COMPLETE] * 200
     assert study.best_value < 0.01
     study.optimize(mixed, n_trials=1)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._kernels.record import Record, static
-from catcma_jax._kernels.reductions import total
 
 _ALPHA = 1.5  # the signal-to-noise ratio that the trust region aims for
 

@@ -5,6 +5,7 @@ XLA's own handle zeros, infinities and large arguments, which costs a third of a
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +23,7 @@ def _polynomial(
     *lower, leading = fit.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32)
 
     def evaluate(x: jax.Array) -> jax.Array:
-        result = leading
+        result: Any = leading
         for coefficient in reversed(lower):
             result = lax.add(lax.mul(result, x), coefficient)
         return result

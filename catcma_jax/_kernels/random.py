@@ -6,6 +6,7 @@ their `stream` numbers differ.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -111,7 +112,7 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
     pace = (-1 / padded).reshape(heats, width // 2, 2, n, lanes)
     counters = _counters((count, n))
 
-    def best_of_pair(heat: jax.Array, pair: jax.Array, pace: jax.Array) -> jax.Array:
+    def best_of_pair(heat: Any, pair: Any, pace: jax.Array) -> jax.Array:
         number = (heat * (width // 2) + pair).astype(jnp.uint32) + np.uint32(stream)
         stamps = []
         for side, word in enumerate(threefry(key, counters, number)):
@@ -121,7 +122,7 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
             stamps.append((stamp & -_HEAT) | (2 * pair + side))
         return jnp.minimum(*stamps)
 
-    def run_heat(heat: jax.Array, pace: jax.Array) -> jax.Array:
+    def run_heat(heat: Any, pace: jax.Array) -> jax.Array:
         best = best_of_pair(heat, np.int32(0), pace[0])
         for pair in range(1, width // 2):
             best = jnp.minimum(best, best_of_pair(heat, np.int32(pair), pace[pair]))

@@ -1,6 +1,6 @@
 """What `ask` and `tell` pass around."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -162,6 +162,10 @@ class Population(Record):
     params: Any
     _draw: Draw
     _signature: str = static()
+
+    def replace(self, **changes: Any) -> NoReturn:
+        """Refuse: `tell` would learn from the points that were drawn, not from the new ones."""
+        raise TypeError("To tell other points than those asked, use opt.encode(state, params).")
 
     def __repr__(self) -> str:
         return f"Population(params={self.params!r})"

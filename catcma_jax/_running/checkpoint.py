@@ -97,6 +97,14 @@ class Journal:
         self._next_save = end + max(_LEAST_INTERVAL, _WORK_PER_SAVE * (end - start))
 
 
+def stored_surrogate(path: Any) -> bool | None:
+    """Whether the checkpoint in a directory has a surrogate, if there is a checkpoint."""
+    found = storage.latest(storage.directory(path))
+    if found is None:
+        return None
+    return "surrogate = True" in storage.read_manifest(found)["optimiser"]
+
+
 def _description(opt: CatCMA) -> dict[str, Any]:
     lines = opt._plan.signature.splitlines()
     return {"optimiser": [*lines, f"population_size = {opt.population_size}"]}

@@ -44,6 +44,8 @@ class Driver:
         with self.engine.precision():
             if resumed:
                 self._number, self._search = resumed[0], self.engine.resume(resumed[1])
+                if self._number >= len(self.stages):
+                    raise ValueError("The checkpoint's population is too large for this budget.")
             else:
                 self._number, self._search = 0, self.engine.begin(self.stages[0], key)
         try:

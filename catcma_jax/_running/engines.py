@@ -42,7 +42,7 @@ class Report(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """What both engines share. Runs come and go with their axis first, and are stepped with it last.
+    """What both engines share. Runs come and go with their axis first; inside, it is last.
 
     Attributes:
         placement: Where the runs are.

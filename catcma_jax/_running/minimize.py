@@ -1,6 +1,5 @@
 """The whole search in one call."""
 
-import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ from catcma_jax._optimiser import inputs
 from catcma_jax._optimiser.catcma import CatCMA
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._running import devices
-from catcma_jax._running.checkpoint import Journal
+from catcma_jax._running.checkpoint import Journal, stored_surrogate
 from catcma_jax._running.driver import Driver
 from catcma_jax._running.engines import CompiledEngine, PythonEngine
 from catcma_jax._running.objective import Objective
@@ -91,7 +90,7 @@ def minimize(
         mesh = devices.mesh_for(optimiser.population_size) if shard_population else None
         engine = CompiledEngine(_placement(optimiser._plan, runs or 1), runs is None, mesh)
     else:
-        optimiser = _for_python(space, budget, optimiser_arguments)
+        optimiser = _for_python(space, budget, checkpoint, optimiser_arguments)
         placement = devices.Placement(runs or 1, mesh=None, chunks=1, lanes=runs or 1)
         engine = PythonEngine(placement, runs is None, wide=optimiser._plan.dtype == np.float64)
 
@@ -121,13 +120,14 @@ def minimize(
     )
 
 
-def _for_python(space: Any, budget: int, arguments: dict[str, Any]) -> CatCMA:
+def _for_python(space: Any, budget: int, checkpoint: Any, arguments: dict[str, Any]) -> CatCMA:
     """The optimiser for an objective that is taken to be costly."""
     with jax.enable_x64(True):
-        optimiser = CatCMA(space, **arguments)
-        if "surrogate" not in arguments and optimiser._plan.suits_surrogate(budget):
-            return CatCMA(space, surrogate=True, **arguments)
-        return optimiser
+        # A resumed search keeps its choice, whatever its new budget.
+        surrogate = None if checkpoint is None else stored_surrogate(checkpoint)
+        if surrogate is None:
+            surrogate = CatCMA(space, **arguments)._plan.suits_surrogate(budget)
+        return CatCMA(space, **dict(arguments, surrogate=arguments.get("surrogate", surrogate)))
 
 
 def _placement(plan: Plan, runs: int) -> devices.Placement:

@@ -62,7 +62,8 @@ class Result(Record):
     def to_dict(self) -> dict[str, Any]:
         """`params`, `fitness`, `evaluations` and `status` as plain Python values, for JSON.
 
-        A choice that is not a number, or `None`, appears as its name. With `runs`, each value is a list.
+        A choice other than a number or `None` appears as its name. With `runs`, each value is a
+        list.
         """
         point = jax.tree.map(np.asarray, self.state._memory.best)
         return {

@@ -48,7 +48,8 @@ class Listed(Variable):
         """The numbers in the type that a search in `dtype` gives them."""
         array = np.asarray(self._numbers)
         with np.errstate(over="ignore"):
-            return array.astype({"b": bool, "f": dtype}.get(array.dtype.kind, integer_type(dtype)))
+            types = {"b": array.dtype, "f": dtype}
+            return array.astype(types.get(array.dtype.kind, integer_type(dtype)))
 
     def _identity(self) -> Hashable:
         return self._options
@@ -120,7 +121,9 @@ class Ordinal(Listed):
                 f"Ordinal takes a sequence of numbers, not {values!r}. Use Categorical, or an Int"
                 " that indexes your own list."
             )
-        self._set(_options=Options(sorted(x + 0 if isinstance(x, enum.Enum) else x for x in items)))
+        self._set(
+            _options=Options(sorted(x.value if isinstance(x, enum.Enum) else x for x in items))
+        )
         self._set(shape=shape_of(shape), _numbers=self._numbers)
 
     def _arguments(self) -> dict[str, Any]:

@@ -41,6 +41,7 @@ class Tree:
     """The structure of a space. Its arrays have no lanes, and any leading axes."""
 
     def __init__(self, space: Any, dtype: np.dtype) -> None:
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten_with_path(space, is_leaf=_is_leaf)
         self.dtype = dtype
         self.names = [jax.tree_util.keystr(k, simple=True, separator=".") or "x" for k, _ in leaves]

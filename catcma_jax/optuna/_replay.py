@@ -95,7 +95,7 @@ class Replay:
         return None if None in codes else codes
 
     def _fitness(self, trial: FrozenTrial) -> float:
-        """Pruned trials rank behind complete ones, the earliest last, and failed ones behind all."""
+        """Pruned trials rank behind complete ones, the earliest last; failed ones behind all."""
         self._last_step = max(self._last_step, trial.last_step or 0)
         if trial.state == TrialState.COMPLETE and trial.value is not None:
             value = self._sign * trial.value

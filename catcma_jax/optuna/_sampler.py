@@ -101,7 +101,7 @@ class CatCMASampler(BaseSampler):
         self._independent.after_trial(study, trial, state, values)
 
     def reseed_rng(self) -> None:
-        """Reseed the independent sampler. Workers share CatCMA's seed, and take different points."""
+        """Reseed the independent sampler. Workers share CatCMA's seed, but not its points."""
         self._independent.reseed_rng()
 
     def __getstate__(self) -> dict[str, Any]:

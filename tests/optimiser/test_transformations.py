@@ -143,6 +143,8 @@ def test_optimisers_and_states_are_immutable_readable_and_picklable():
     for target, name in ((opt, "population_size"), (state, "generation")):
         with pytest.raises(AttributeError):
             setattr(target, name, 0)
+    with pytest.raises(TypeError, match="encode"):
+        opt.ask(state).replace(params=None)
     copy, copied_state = pickle.loads(pickle.dumps((opt, state)))
     assert_same(copy.ask(copied_state), opt.ask(state))
 

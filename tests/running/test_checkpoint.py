@@ -139,6 +139,8 @@ def test_format_1_still_opens(tmp_path):
     for name in ("mean", "sigma", "covariance", "probabilities"):
         np.testing.assert_allclose(getattr(stored.state, name), expected[name], rtol=1e-12)
     assert (
-        cc.minimize(mixed_loss, mixed_space(), max_evaluations=120, **settings).fitness
+        cc.minimize(
+            mixed_loss, mixed_space(), max_evaluations=5000, target=1e-4, **settings
+        ).fitness
         < stored.fitness
     )

@@ -92,7 +92,7 @@ def learn(plan: Plan, model: Model, point: Point, fitness: jax.Array) -> Model:
 
 
 def sites_of(plan: Plan, point: Point) -> Sites:
-    """`(count, ...)` points as the process sees them: folded, and with integers at their centres."""
+    """`(count, ...)` points as the process sees them: folded, with integers at their centres."""
     count = len(jax.tree.leaves(point)[0])
     numbers = [jnp.zeros((count, 0), plan.dtype)]
     if reals := plan.coordinates.reals:

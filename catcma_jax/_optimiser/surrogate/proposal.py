@@ -57,5 +57,6 @@ def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
         return (variance - shared**2, taken, settled.at[place].set(shared)), pick
 
     nothing = jnp.zeros_like(belief.mean, shape=(size, len(index)))
-    _, picks = lax.scan(fill, (belief.variance, model.has_seen(prints), nothing), jnp.arange(size))
+    start: tuple[jax.Array, ...] = (belief.variance, model.has_seen(prints), nothing)
+    _, picks = lax.scan(fill, start, jnp.arange(size))
     return jax.tree.map(lambda codes: codes[picks], pool)
