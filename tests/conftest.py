@@ -1,7 +1,11 @@
+import os
+
 import jax
 import matplotlib
 import pytest
 
+# Most of the tests' time goes into compiling. Child processes inherit this.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 matplotlib.use("Agg")
 
 

@@ -96,13 +96,14 @@ def judge(
     plan: Plan, watch: Watch, g: Gaussian | None, best: jax.Array, worst: jax.Array
 ) -> jax.Array:
     """The status, given the lowest and the highest value ever told."""
+    settled, varied = watch.settled >= _patience(plan), worst > best
     escaped = best == -jnp.inf
     if g is not None:
-        escaped |= largest(g.deviations()) > GREATEST_DEVIATION / 100
-    settled = watch.settled >= _patience(plan)
+        # On a plateau the spread drifts, which says nothing of the objective.
+        escaped |= (largest(g.deviations()) > GREATEST_DEVIATION / 100) & varied & ~settled
     rules = {
         Status.STALLED: settled | (watch.idle >= 30 + 3 * _patience(plan)),
-        Status.CONVERGED: settled & (worst > best),
+        Status.CONVERGED: settled & varied,
         Status.DIVERGED: escaped,
         Status.NO_FINITE_VALUE: best == jnp.inf,
     }

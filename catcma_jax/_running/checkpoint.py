@@ -128,11 +128,16 @@ def _arrays(state: State) -> dict[str, np.ndarray]:
     """Each array of a state under its own name, so that the files do not depend on the packing."""
     state = jax.tree.map(np.asarray, state)
     opened = state.replace(_packed=state._memory)
-    return {_name(path): np.array(x) for path, x in jax.tree.leaves_with_path(opened)}
+    # Orbax refuses empty arrays.
+    return {_name(path): np.array(x) for path, x in jax.tree.leaves_with_path(opened) if x.size}
 
 
 def _state(opt: CatCMA, arrays: dict[str, np.ndarray]) -> State:
     with jax.enable_x64(opt._plan.dtype == np.float64):
         template = jax.eval_shape(lambda: (state := opt.init(0)).replace(_packed=state._memory))
-    opened = jax.tree.map_with_path(lambda path, _: arrays[_name(path)], template)
-    return opened.replace(_packed=pack(opened._packed, runs=opened.generation.shape))
+    runs = arrays["generation"].shape
+    opened = jax.tree.map_with_path(
+        lambda path, x: arrays[_name(path)] if x.size else np.empty(runs + x.shape, x.dtype),
+        template,
+    )
+    return opened.replace(_packed=pack(opened._packed, runs))

@@ -25,7 +25,7 @@ _PRIORS = {
     "linear": (-1, 2),
     "squares": (-1, 2),
     "products": (-1.5, 2),
-    "reach": (-0.5, 1),
+    "roughness": (0.5, 0.7),
 }
 _RELEVANCE_DEVIATION = 1.6
 
@@ -116,7 +116,7 @@ class Process:
 
     def _kernel(self, squared: jax.Array, inner: jax.Array, squares: jax.Array) -> jax.Array:
         share = self._named
-        r = jnp.sqrt(jnp.maximum(5 * share["reach"] * squared, 1e-12))
+        r = jnp.sqrt(jnp.maximum(5 * share["roughness"] * squared, 1e-12))
         local = share["local"] * (1 + r + r * r / 3) * jnp.exp(-r)
         squares = share["squares"] * len(self._of_numbers) * squares
         return 1 + local + share["linear"] * inner + share["products"] * inner**2 + squares

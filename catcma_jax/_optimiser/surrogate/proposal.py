@@ -17,7 +17,8 @@ from catcma_jax._optimiser.surrogate.process import Process, dot
 from catcma_jax._space.tree import Point
 
 _DRAWS = 96
-_OPTIMISM = 1.5  # deviations below the predicted mean
+# Deviations below the predicted mean: none for the first place, and more for each later one.
+_OPTIMISM_STEP, _MOST_OPTIMISM = 0.7, 2.0
 _FREE_SHARE = 0.7  # of the model's places
 _NO_SKILL, _FULL_SKILL = -0.5, -0.1
 
@@ -26,11 +27,13 @@ def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
     """λ points, distinct from each other and from those told as far as the pool allows."""
     process, size = Process(model.settings, model.data()), plan.size
 
-    def bound(mean: jax.Array, variance: jax.Array) -> jax.Array:
-        return jnp.nan_to_num(mean - _OPTIMISM * jnp.sqrt(jnp.maximum(variance, 0)))
+    def bound(mean: jax.Array, variance: jax.Array, place: jax.Array | int) -> jax.Array:
+        optimism = jnp.minimum(_OPTIMISM_STEP * jnp.asarray(place, mean.dtype), _MOST_OPTIMISM)
+        return jnp.nan_to_num(mean - optimism * jnp.sqrt(jnp.maximum(variance, 0)))
 
     def score(point: Point) -> jax.Array:
-        return bound(*process.belief(sites_of(plan, point))[:2])
+        belief = process.belief(sites_of(plan, point))
+        return bound(belief.mean, belief.variance, place=1)
 
     draws = max(_DRAWS, 2 * size)
     pool = candidates.gather(plan, model, d, key, draws, score)
@@ -43,7 +46,7 @@ def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
         loop: tuple[jax.Array, ...], place: jax.Array
     ) -> tuple[tuple[jax.Array, ...], jax.Array]:
         variance, taken, settled = loop
-        merit = jnp.where(place < jnp.round(places), bound(belief.mean, variance), index)
+        merit = jnp.where(place < jnp.round(places), bound(belief.mean, variance, place), index)
         allowed = (place < jnp.round(_FREE_SHARE * places)) | (
             (index < draws) & (index % size == place)
         )
