@@ -5,7 +5,6 @@ import time
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -16,7 +15,7 @@ from catcma_jax._running.objective import Objective
 from catcma_jax._running.progress import Bar
 from catcma_jax._running.search import Limits, Search, Stage
 
-_UNINTERRUPTED = np.int32(2**31 - 1)
+_UNINTERRUPTED = 2**31 - 1
 _SECONDS_BETWEEN_PAUSES = 0.5
 _UPDATES_WITHOUT_A_CLOCK = 50
 
@@ -49,50 +48,48 @@ class Driver:
             else:
                 self._number, self._search = 0, self.engine.begin(self.stages[0], key)
         try:
-            report = self._run_stage()
-            while self._number + 1 < len(self.stages) and (
-                _checks.is_traced(report) or report.waiting
-            ):
+            self._run_stage()
+            while self._number + 1 < len(self.stages) and self._may_be_waiting():
                 with self.engine.precision():
                     search = self.engine.enter(
                         self.stages[self._number + 1], self._search, self.limits
                     )
                 self._number, self._search = self._number + 1, search
-                report = self._run_stage()
+                self._run_stage()
         finally:
             if self.bar:
                 self.bar.close()
             self._save()
         return self.stages[-1], self._search
 
-    def _run_stage(self) -> Report:
-        stage = self.stages[self._number]
-        pauses = self.bar or self.journal or isinstance(self.engine, PythonEngine)
-        if not pauses:
-            self._search, report = self._advance(stage, self._search, _UNINTERRUPTED)
-            return report
+    def _run_stage(self) -> None:
+        if not (self.bar or self.journal or isinstance(self.engine, PythonEngine)):
+            self._search = self._advance(self._search, _UNINTERRUPTED)
+            return
         generations = 0  # the first call only compiles, and shows whether this is a trace
         while True:
             start = time.monotonic()
-            search, report = self._advance(stage, self._search, np.int32(generations))
+            search = self._advance(self._search, generations)
             if _checks.is_traced(search):
-                return self._run_traced_stage(stage, jax.tree.map(jnp.zeros_like, report))
-            self._search, active = search, bool(report.active)
-            generations = self._next_stretch(stage, generations, time.monotonic() - start)
+                self._run_traced_stage()
+                return
+            self._search, report = search, self._report(search)
+            active = bool(report.active)
+            generations = self._next_stretch(generations, time.monotonic() - start)
             if self.bar:
                 self.bar.show(report.evaluations, report.best)
             if not active:
-                return report
+                return
             if self.journal and self.journal.is_due():
                 self._save()
 
-    def _run_traced_stage(self, stage: Stage, report: Report) -> Report:
+    def _run_traced_stage(self) -> None:
         if self.journal:
             raise TypeError("checkpoint needs minimize to be called outside jit and vmap.")
         if self.bar is None or not self.insists_on_bar:
-            self._search, report = self._advance(stage, self._search, _UNINTERRUPTED)
-            return report
-        bar, is_last = self.bar, stage is self.stages[-1]
+            self._search = self._advance(self._search, _UNINTERRUPTED)
+            return
+        bar, is_last = self.bar, self._number == len(self.stages) - 1
 
         def show(report: Report) -> None:
             if report.active or bar.is_open:  # under vmap, each run reports its end
@@ -100,26 +97,36 @@ class Driver:
             if is_last and not report.active:
                 bar.close()
 
-        def stretch(loop: tuple[Search, Report]) -> tuple[Search, Report]:
-            search, report = self._advance(stage, loop[0], np.int32(self._even_stretch(stage)))
-            jax.debug.callback(show, report)
-            return search, report
+        def stretch(search: Search) -> Search:
+            search = self._advance(search, self._even_stretch())
+            jax.debug.callback(show, self._report(search))
+            return search
 
-        start = (self._search, report._replace(active=np.True_))
-        self._search, report = lax.while_loop(lambda loop: loop[1].active, stretch, start)
-        return report
+        self._search = lax.while_loop(lambda s: self._report(s).active, stretch, self._search)
 
-    def _advance(self, stage: Stage, search: Search, generations: Any) -> tuple[Search, Report]:
-        return self.engine.advance(self.objective, stage, search, self.limits, generations)
+    def _advance(self, search: Search, generations: int) -> Search:
+        stage = self.stages[self._number]
+        return self.engine.advance(
+            self.objective, stage, search, self.limits, np.int32(generations)
+        )
 
-    def _next_stretch(self, stage: Stage, generations: int, seconds: float) -> int:
+    def _report(self, search: Search) -> Report:
+        with self.engine.precision():
+            return self.engine.report(self.stages[self._number], search.state, self.limits)
+
+    def _may_be_waiting(self) -> bool:
+        return _checks.is_traced(self._search) or bool(self._report(self._search).waiting)
+
+    def _next_stretch(self, generations: int, seconds: float) -> int:
         if jax.process_count() > 1:  # hosts must pause together, and their clocks differ
-            return self._even_stretch(stage)
+            return self._even_stretch()
         growth = min(16, _SECONDS_BETWEEN_PAUSES / max(seconds, 1e-6))
         return int(np.clip(generations * growth, 1, 2**30))
 
-    def _even_stretch(self, stage: Stage) -> int:
-        generations = int(self.limits.marks[-1]) // stage.optimiser.population_size
+    def _even_stretch(self) -> int:
+        generations = (
+            int(self.limits.marks[-1]) // self.stages[self._number].optimiser.population_size
+        )
         return max(1, generations // _UPDATES_WITHOUT_A_CLOCK)
 
     def _save(self) -> None:

@@ -90,7 +90,9 @@ class Engine:
         search, status, marks = self.stored((search, status, marks))
         return search, status, marks, stage.optimiser.best(search.state)
 
-    def _report(self, stage: Stage, state: State, limits: Limits) -> Report:
+    @compiled(static=2)
+    def report(self, stage: Stage, state: State, limits: Limits) -> Report:
+        """How the runs stand."""
         outcome = stage.outcome(state, limits)
         active = outcome == int(Status.RUNNING)
         evaluations = jnp.where(active, state.evaluations, state.evaluations.max()).min()
@@ -117,7 +119,7 @@ class CompiledEngine(Engine):
     @compiled(static=3)
     def advance(
         self, objective: Objective, stage: Stage, search: Search, limits: Limits, generations: Any
-    ) -> tuple[Search, Report]:
+    ) -> Search:
         """Step until no run is active, for at most so many generations."""
         plan = stage.optimiser._plan
 
@@ -146,8 +148,7 @@ class CompiledEngine(Engine):
                 lambda chunk: lax.while_loop(going, step, (chunk, generations))[0], search
             )
 
-        search = self.placement.on_each_device(on_device, search, limits, generations)
-        return search, self._report(stage, search.state, limits)
+        return self.placement.on_each_device(on_device, search, limits, generations)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,7 +166,7 @@ class PythonEngine(Engine):
 
     def advance(
         self, objective: Objective, stage: Stage, search: Search, limits: Limits, generations: Any
-    ) -> tuple[Search, Report]:
+    ) -> Search:
         """Step one generation. Its last points go unevaluated if the budget or target says so."""
         plan = stage.optimiser._plan
         with self.precision():
@@ -192,6 +193,5 @@ class PythonEngine(Engine):
         return *stage.ask(search, active), allowed
 
     @compiled(static=2)
-    def _tell(self, stage: Stage, *arguments: Any) -> tuple[Search, Report]:
-        search = stage.tell(*arguments)
-        return search, self._report(stage, search.state, arguments[-1])
+    def _tell(self, stage: Stage, *arguments: Any) -> Search:
+        return stage.tell(*arguments)
