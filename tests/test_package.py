@@ -80,7 +80,8 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text()
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    for link in re.findall(r"\]\((?!https)([^)#\s]+)(?:#[\w-]+)?\)", text):
+    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
+    for link in re.findall(r"\]\((?!https)([^)#\s]+)(?:#[\w-]+)?\)", prose):
         assert (page.parent / link).exists(), link
 
 
