@@ -40,7 +40,7 @@ def measure(runs, dimensions, categories, generations):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--generations", type=int, default=24)
+    parser.add_argument("--generations", type=int, default=30)
     parser.add_argument("--quick", action="store_true", help="a small sweep, to try the script")
     args = parser.parse_args()
     report = {"environment": environment(), "sweeps": {}}
