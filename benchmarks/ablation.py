@@ -15,6 +15,7 @@ import catcma_jax as cc
 from benchmarks import suite
 from benchmarks.common import environment, header, row
 from catcma_jax._distributions.rates import RECIPES
+from catcma_jax._optimiser.catcma import from_parts, parts
 
 CHANGES = {
     "default": {},
@@ -30,7 +31,8 @@ CHANGES = {
 def log_evaluations(mix, change, seeds):
     """The mean logarithm for each kind of landscape."""
     recipe = dataclasses.replace(RECIPES["default"], **change)
-    opt = cc.CatCMA._of(dataclasses.replace(cc.CatCMA(mix.space())._plan, recipe=recipe))
+    space, plan = parts(cc.CatCMA(mix.space()))
+    opt = from_parts(space, plan.replace(recipe=recipe).resized(plan.size))
     budget, targets = 2000 * sum(mix[:3]), jnp.array(list(suite.KINDS.values()))
 
     def one(kind, seed):

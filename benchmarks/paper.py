@@ -37,7 +37,7 @@ def tracer(fn, opt, budget, observe=lambda state: state.best_fitness):
 
 def margin_of(space, name):
     """Margins are leaves of the state, so one program serves all three."""
-    return cc.CatCMA(space, variant="paper", margin=name)._plan.rates["margin"]
+    return cc.CatCMA(space, variant="paper", margin=name).init(0).rates.margin
 
 
 def any_function(size, choices):

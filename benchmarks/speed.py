@@ -9,6 +9,7 @@ import jax
 import catcma_jax as cc
 from benchmarks import contenders as c
 from benchmarks.common import environment, header, row
+from catcma_jax._optimiser.catcma import parts
 
 
 def headline(rounds):
@@ -48,7 +49,7 @@ def dimensions(rounds):
     header("floats", "runs", "compile s", "µs", "× evosax", "× cmaes.CMA")
     for n, batch, cycles in [(3, 1024, 300), (30, 128, 32), (100, 16, 8), (1000, 2, 1)]:
         # Whole cycles, so that each decomposition is paid for.
-        gap = cc.CatCMA(cc.Float(shape=n), variant="paper")._plan.decomposition_gap
+        gap = parts(cc.CatCMA(cc.Float(shape=n), variant="paper"))[1].decomposition_gap
         generations = gap * cycles
         # The peers do the same work in every generation, so a few are enough.
         few = 3 if n > 100 else generations
@@ -77,15 +78,15 @@ def scale(rounds):
 
 
 def main():
-    parts = {part.__name__: part for part in (headline, dimensions, scale)}
+    named = {part.__name__: part for part in (headline, dimensions, scale)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=parts, default="headline")
+    parser.add_argument("part", nargs="?", choices=named, default="headline")
     parser.add_argument("--rounds", type=int, default=12)
     parser.add_argument("--cpu-devices", type=int, default=os.cpu_count())
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", args.cpu_devices)
     environment()
-    parts[args.part](args.rounds)
+    named[args.part](args.rounds)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@
 """
 
 from catcma_jax._optimiser.catcma import CatCMA
+from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._optimiser.state import Population, State
 from catcma_jax._optimiser.stopping import Status
 from catcma_jax._running.checkpoint import load, save
@@ -28,6 +29,7 @@ __all__ = [
     "Float",
     "Int",
     "Ordinal",
+    "Outcome",
     "Population",
     "Result",
     "State",

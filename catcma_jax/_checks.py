@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
@@ -44,6 +45,12 @@ def flag(name: str, value: Any) -> bool:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_outermost() -> bool:
+    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
+    with core.take_current_trace() as current:
+        return current is core.find_top_trace(())
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

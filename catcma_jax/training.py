@@ -6,10 +6,12 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import lax
 
 from catcma_jax import Choice, Float, Int
+from catcma_jax._kernels.record import Fixed
 
 __all__ = ["chosen_optimizer", "parameter_space", "train"]
 
@@ -48,7 +50,6 @@ def chosen_optimizer(choice: Any, *args: Any, **kwargs: Any) -> optax.GradientTr
     def update(gradients: Any, states: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         def update_by(index: int) -> tuple[Any, Any]:
             updates, state = candidates[index].update(gradients, states[index], params, **extra)
-            # Traced hyperparameters may be wider than the weights; every branch must agree.
             new = (updates, (*states[:index], state, *states[index + 1 :]))
             return jax.tree.map(_cast_like, new, (gradients, tuple(states)))
 
@@ -68,18 +69,21 @@ def train(
     Args:
         loss: Maps `(params, batch)` to a scalar.
         params: The starting weights.
-        optimizer: Any optax optimiser, such as that of `chosen_optimizer`.
+        optimizer: Any optax optimiser, such as that of `chosen_optimizer`. One that needs them
+            gets `value`, `grad` and `value_fn`, for the step's batch.
         batches: A pytree whose leaves have a leading axis `steps`.
 
     Returns:
         The trained weights, and the `(steps,)` losses before each step.
     """
+    optimizer = _with_extra_args(optimizer)
 
     def step(carry: tuple[Any, Any], batch: Any) -> tuple[tuple[Any, Any], jax.Array]:
         params, state = carry
         value, gradients = jax.value_and_grad(loss)(params, batch)
-        updates, state = optimizer.update(gradients, state, params)
-        return (optax.apply_updates(params, updates), state), value
+        extra = {"value": value, "grad": gradients, "value_fn": lambda params: loss(params, batch)}
+        updates, state = optimizer.update(gradients, state, params, **extra)
+        return jax.tree.map(_cast_like, (optax.apply_updates(params, updates), state), carry), value
 
     (params, _), losses = lax.scan(step, (params, optimizer.init(params)), batches)
     return params, losses
@@ -88,21 +92,26 @@ def train(
 def parameter_space(params: chex.ArrayTree, sigma: float = 0.1) -> Any:
     """A space over a model's own weights, which starts at `params` with the spread `sigma`.
 
-    Each float leaf becomes an unbounded `Float`, and each integer leaf a constant. Past a few
-    hundred weights, search it with `covariance="diagonal"`.
+    Each float array becomes an unbounded `Float`, and each integer array a constant. Other leaves,
+    such as an Equinox module's activation function, pass through as they are. Python's own numbers
+    count as arrays only if all leaves are numbers: beside such a leaf they are settings, as a
+    dropout rate is. Past a few hundred weights, search the space with `covariance="diagonal"`.
     """
 
-    def variable(path: Any, leaf: Any) -> Float | Int:
-        dtype = (
-            jnp.result_type(leaf) if isinstance(leaf, int | float) else getattr(leaf, "dtype", None)
-        )
-        if dtype is not None and jnp.issubdtype(dtype, jnp.floating):
-            return Float(init=leaf, sigma=sigma)
-        if dtype is not None and jnp.issubdtype(dtype, jnp.integer):
-            return Int(leaf, leaf)
-        raise TypeError(f"params{jax.tree_util.keystr(path)} is {leaf!r}, not an array of numbers.")
+    def is_number(leaf: Any) -> bool:
+        if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
+            return type(leaf) in (int, float)
+        return any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer))
 
-    return jax.tree.map_with_path(variable, params)
+    has_settings = not all(map(is_number, jax.tree.leaves(params)))
+
+    def variable(leaf: Any) -> Float | Int | Fixed:
+        if not is_number(leaf) or (has_settings and type(leaf) in (int, float)):
+            return Fixed(leaf)
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return Float(init=leaf, sigma=sigma) if is_float else Int(leaf, leaf)
+
+    return jax.tree.map(variable, params)
 
 
 def _made(candidate: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -112,11 +121,19 @@ def _made(candidate: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         raise TypeError(
             f"Hyperparameters need functions as choices, such as optax.adam, not {candidate!r}."
         )
-    if not isinstance(candidate, optax.GradientTransformation):
+    if not isinstance(candidate, optax.GradientTransformation | optax.MultiSteps):
         raise TypeError(f"Each choice must give an optax optimiser, but one gave {candidate!r}.")
-    return optax.with_extra_args_support(candidate)
+    return _with_extra_args(candidate)
+
+
+def _with_extra_args(optimizer: Any) -> Any:
+    if isinstance(optimizer, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)
+    return optax.with_extra_args_support(optimizer)
 
 
 def _cast_like(new: Any, old: Any) -> Any:
+    """Traced hyperparameters may be wider than the weights, and a loop's types cannot change."""
     dtype = jax.typeof(old).dtype
-    return new if jax.typeof(new).dtype == dtype else jnp.asarray(new, dtype)
+    is_widened = jnp.issubdtype(dtype, jnp.floating) and jax.typeof(new).dtype != dtype
+    return jnp.asarray(new, dtype) if is_widened else new

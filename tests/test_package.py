@@ -1,6 +1,7 @@
 """The package as a newcomer meets it: importing it, its command, its examples and its manual."""
 
 import ast
+import collections
 import re
 import runpy
 import sys
@@ -19,7 +20,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def test_importing_starts_nothing_and_a_missing_extra_says_what_to_install():
     code = """
 import sys, jax, pytest
-sys.modules.update(dict.fromkeys(["optuna", "matplotlib", "orbax"]))
+sys.modules.update(dict.fromkeys(["optuna", "matplotlib", "tensorstore"]))
 before = dict(jax.config.values)
 import catcma_jax as cc, catcma_jax.problems, catcma_jax.training
 assert not jax._src.xla_bridge._backends
@@ -28,7 +29,7 @@ for extra in ("optuna", "plot"):
     with pytest.raises(ImportError, match=f"pip install.*{extra}"):
         __import__(f"catcma_jax.{extra}")
 with pytest.raises(ImportError, match="pip install.*checkpoint"):
-    cc.load("somewhere", cc.CatCMA(cc.Float()))
+    catcma_jax._running.storage.read_arrays(None, {"format_version": 1, "arrays": []})
 print("fine")
 """
     assert python("-c", code) == "fine\n"
@@ -37,10 +38,30 @@ print("fine")
 def test_imports_run_one_way():
     for path in (ROOT / "catcma_jax").rglob("*.py"):
         own = path.relative_to(ROOT / "catcma_jax").parts[0].removesuffix(".py")
-        allowed = LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else ["_checks"]
+        allowed = LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else LAYERS
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("catcma_jax._"):
-                assert node.module.split(".")[1] in allowed or own == "__init__", path
+                assert node.module.split(".")[1] in allowed, path
+            elif isinstance(node, ast.ImportFrom) and own in LAYERS:
+                assert not node.module.startswith("catcma_jax."), path
+
+
+def test_no_layer_reaches_into_the_private_attributes_of_another():
+    defined, used = collections.defaultdict(set), collections.defaultdict(set)
+    for path in (ROOT / "catcma_jax").rglob("*.py"):
+        layer = path.relative_to(ROOT / "catcma_jax").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Attribute):
+                is_own = getattr(node.value, "id", None) in ("self", "cls")
+                (defined if is_own else used)[layer].add(node.attr)
+            elif isinstance(node, ast.FunctionDef):
+                defined[layer].add(node.name)
+            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
+                defined[layer].add(node.target.id)
+    foreign = {"_replace", "_fields", "_make", "_asdict", "_storage", "_study_id"}  # not ours
+    for layer, names in used.items():
+        private = {name for name in names if re.match("_[^_]", name)}
+        assert private - defined[layer] - foreign == set(), layer
 
 
 def test_the_problems_are_the_papers():

@@ -49,6 +49,11 @@ def start(q: jax.Array, table: Ragged) -> Categories:
     )
 
 
+def lean_towards(c: Categories, shares: jax.Array, weight: jax.Array | float) -> Categories:
+    """Mix `(cells,)` shares into q with a `()` weight. A column of zeros changes nothing."""
+    return c.replace(q=(1 - weight * c.table.total(shares)) * c.q + weight * shares)
+
+
 def natural_gradient(c: Categories, categories: jax.Array, weights: jax.Array) -> Gradient:
     """G for `(λ, N_ca)` categories, whose `(λ,)` weights sum to 1."""
     eps = jnp.finfo(c.q.dtype).eps

@@ -181,7 +181,7 @@ def mirror(g: Gaussian, mean: jax.Array, mirrored: jax.Array) -> Gaussian:
     )
 
 
-def limit_deviations(g: Gaussian, widest: np.ndarray) -> Gaussian:
+def limit_deviations(g: Gaussian, widest: jax.Array) -> Gaussian:
     """Keep each coordinate's spread within `(n,)` limits: wider than a box, it learns nothing."""
     return g.replace(scaling=g.scaling * jnp.minimum(1, widest / g.deviations()))
 

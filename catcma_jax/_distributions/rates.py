@@ -23,6 +23,9 @@ class Recipe:
         orthogonal: Gaussian draws at right angles to each other.
         mutation_share: ξ, the share of a converged population that the margins mutate.
         brisk: A shorter memory and less damping for σ, which those draws' lower noise allows.
+        wary: Learn from a far point that was not drawn as from a plausible one (Hansen, 2011).
+        exact: In float64, decompose C fully in every generation.
+        modelled: Give a costly objective a surrogate, unless the caller says otherwise.
     """
 
     enhanced: bool = True
@@ -32,6 +35,9 @@ class Recipe:
     orthogonal: bool = False
     mutation_share: float = 0.27
     brisk: bool = False
+    wary: bool = False
+    exact: bool = True
+    modelled: bool = False
 
 
 RECIPES = {
@@ -42,6 +48,9 @@ RECIPES = {
         orthogonal=True,
         mutation_share=0.2,
         brisk=True,
+        wary=True,
+        exact=False,
+        modelled=True,
     ),
     "paper": Recipe(),
     "igo": Recipe(enhanced=False, least_variance=0),

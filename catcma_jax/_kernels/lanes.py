@@ -13,46 +13,52 @@ import jax.numpy as jnp
 from jax import lax
 
 from catcma_jax._kernels.fusion import by_platform, vary_with
+from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Tree, select
 
 
-class Lanewise:
-    """A function of lanes, to be called on one run. Its `vmap` fills the lanes.
+def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function(shared, *runs)`, whose `vmap` adds to the lanes of `runs` and of the result.
 
-    Attributes:
-        of_lanes: The function itself, for callers that keep their runs in the lanes. Its `vmap`
-            adds to them.
+    `shared` has no lanes. Of its arrays, only the data of a `Program` may differ under `vmap`.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        # jit keeps constants out of `custom_vmap`, which fails when a `cond` batches them.
-        @jax.jit
-        def traced(*arguments: Any) -> Any:
-            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-                return vary_with(function(*vary_with(arguments, arguments)), arguments)
+    # jit keeps constants out of `custom_vmap`, which fails when a `cond` batches them.
+    @jax.jit
+    def traced(shared: Any, *runs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return vary_with(function(shared, *vary_with(runs, runs)), runs)
 
-        def of_one_run(*arguments: Any) -> Any:
-            result = traced(*jax.tree.map(lambda x: lax.expand_dims(x, [jnp.ndim(x)]), arguments))
-            return jax.tree.map(lambda x: lax.squeeze(x, [-1]), result)
+    def of_batches(size: int, shared: Any, *runs: Any) -> Any:
+        merged = jax.tree.map(lambda x: lax.collapse(x, x.ndim - 2), lanes_last(runs))
+        split = jax.tree.map(
+            lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // size, size), call(shared, *merged)
+        )
+        return lanes_first(split)
 
-        def of_runs(*arguments: Any) -> Any:
-            return lanes_first(by_platform(self.of_lanes, self.of_lanes, *lanes_last(arguments)))
+    def call(shared: Any, *runs: Any) -> Any:
+        programs = [x for x in jax.tree.leaves(shared, _is_program) if _is_program(x)]
+        # A collective over the caller's axis, or a type that shards it, needs it to stay as it is.
+        is_plain = any(program.operations.has_effects for program in programs)
+        is_plain |= bool(jax.sharding.get_abstract_mesh().explicit_axes)
+        return _placed_by_the_compiler(traced if is_plain else custom)(shared, *runs)
 
-        def of_batches(*arguments: Any) -> Any:
-            size = len(jax.tree.leaves(arguments)[0])
-            merged = jax.tree.map(lambda x: lax.collapse(x, x.ndim - 2), lanes_last(arguments))
-            return lanes_first(
-                jax.tree.map(
-                    lambda x: x.reshape(*x.shape[:-1], x.shape[-1] // size, size),
-                    self.of_lanes(*merged),
-                )
-            )
+    custom = _with_vmap(traced, of_batches)
+    return call
 
-        self.of_lanes = _with_vmap(traced, of_batches)
-        self._of_one_run = _with_vmap(of_one_run, of_runs)
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._of_one_run(*arguments)
+def for_one_run(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function of lanes on a single run. A `vmap` of the call fills the lanes."""
+    of_lanes = in_lanes(lambda _, *runs: function(*runs))
+
+    def alone(_: None, *arguments: Any) -> Any:
+        runs = jax.tree.map(lambda x: lax.expand_dims(x, [jnp.ndim(x)]), arguments)
+        return jax.tree.map(lambda x: lax.squeeze(x, [-1]), of_lanes(None, *runs))
+
+    def together(size: int, _: None, *arguments: Any) -> Any:
+        return lanes_first(by_platform(of_lanes, of_lanes, None, *lanes_last(arguments)))
+
+    return _placed_by_the_compiler(_with_vmap(alone, together))(None, *arguments)
 
 
 def lanes_last(tree: Tree) -> Tree:
@@ -63,6 +69,11 @@ def lanes_last(tree: Tree) -> Tree:
 def lanes_first(tree: Tree) -> Tree:
     """Move each leaf's lanes to the front, where callers expect a run axis."""
     return jax.tree.map(lambda x: lax.transpose(x, (x.ndim - 1, *range(x.ndim - 1))), tree)
+
+
+def to_lanes(tree: Tree, lanes: int) -> Tree:
+    """Repeat arrays that have one lane."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), tree)
 
 
 def run_by_run(function: Callable[..., Tree], *arguments: Any) -> Tree:
@@ -86,21 +97,36 @@ def where_needed(needed: jax.Array, change: Callable[[Tree], Tree], value: Tree)
     return lax.cond(needed.any(), lambda v: select(needed, change(v), v), lambda v: v, value)
 
 
+def each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over the lanes, for light work that is written for one run."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1)
+
+
 def _with_vmap(function: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, whose `vmap` is `batched` on arguments that all have a leading axis."""
+    """`function(shared, *runs)`, whose `vmap` is `batched` on runs that all have a leading axis."""
     custom = jax.custom_batching.custom_vmap(function)
 
     @custom.def_vmap
-    def rule(size: int, have_axis: Any, *arguments: Any) -> tuple[Any, Any]:
+    def rule(size: int, have_axis: Any, shared: Any, *runs: Any) -> tuple[Any, Any]:
+        def share(x: Any, has: Any) -> Any:
+            # A `cond` under `vmap` repeats whatever it reads.
+            return x.batched(size, has) if _is_program(x) else x[0] if has else x
+
+        shared = jax.tree.map(share, shared, have_axis[0], is_leaf=_is_program)
         full = jax.tree.map(
-            lambda x, has: x if has else lax.broadcast(x, (size,)), arguments, tuple(have_axis)
+            lambda x, has: x if has else lax.broadcast(x, (size,)), runs, tuple(have_axis[1:])
         )
-        result = batched(*full)
+        result = batched(size, shared, *full)
         return result, jax.tree.map(lambda _: True, result)
 
     return custom
 
 
-def each_lane(function: Callable[..., Any], lanes: int | None = None) -> Callable[..., Any]:
-    """`vmap` over the lanes, for light work that is written for one run."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=lanes)
+def _placed_by_the_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Under a mesh with explicit axes. The kernels have no rules for shardings in types."""
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.P()) if axes else function
+
+
+def _is_program(node: Any) -> bool:
+    return isinstance(node, Program)

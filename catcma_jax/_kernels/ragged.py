@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from catcma_jax._kernels import random
 from catcma_jax._kernels.reductions import total, total_of
@@ -59,6 +60,12 @@ class Ragged:
         """How many cells of its column follow each cell, `(cells, 1)`; negative for padding."""
         return (np.array(self.heights)[self.column] - 1 - self.row)[:, None]
 
+    def lay_out(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        """Values that come column after column, as `(cells, 1)` with zeros for padding."""
+        heights = np.array(self.heights)
+        cells = values.take((heights.cumsum() - heights)[self.column] + self.row, mode="clip")
+        return np.where(self.rows_below >= 0, cells[:, None], 0).astype(dtype)
+
     def total(self, cells: jax.Array) -> jax.Array:
         """The sum of each cell's column: `(cells,)` gives `(cells,)`."""
         return _flat([jnp.broadcast_to(total(block), block.shape) for block in self._split(cells)])
@@ -91,8 +98,15 @@ class Ragged:
         for block in self._split(cells):
             draws.append(random.gumbel_max(key, stream, count, block))
             stream += len(block)
+        return self._in_order(draws)
+
+    def highest(self, cells: jax.Array) -> jax.Array:
+        """The first row of each column's maximum: `(cells,)` gives `(columns,)`."""
+        return self._in_order([lax.argmax(block, 0, jnp.int32) for block in self._split(cells)])
+
+    def _in_order(self, by_block: list[jax.Array]) -> jax.Array:
         order = np.argsort(np.concatenate([columns for _, columns in self._blocks]))
-        return self._take(jnp.concatenate(draws, axis=1), order)
+        return self._take(jnp.concatenate(by_block, axis=-2), order)
 
     def _split(self, cells: jax.Array) -> Iterator[jax.Array]:
         start = 0

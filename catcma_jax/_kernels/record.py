@@ -29,6 +29,22 @@ class Record:
         return type(self)(**(vars(self) | changes))
 
 
+@jax.tree_util.register_static
+class Fixed:
+    """Any object as part of a pytree's structure, so that transformations pass it through."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fixed) and (
+            self.value is other.value or (self.value == other.value) is True
+        )
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+
 def select(mask: jax.Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Choose between two pytrees, leaf by leaf, by a mask over their last axis."""
 

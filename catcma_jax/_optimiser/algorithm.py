@@ -4,16 +4,31 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from catcma_jax._distributions import categorical, gaussian, integer
+from catcma_jax._distributions.categorical import Categories
 from catcma_jax._distributions.covariance import COVARIANCES
 from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._distributions.rates import Rates, path_count
+from catcma_jax._kernels.lanes import to_lanes
+from catcma_jax._kernels.record import Record
 from catcma_jax._optimiser.plan import Plan
-from catcma_jax._optimiser.state import Distribution
 from catcma_jax._optimiser.streams import Stream
-from catcma_jax._space.tree import Point
+from catcma_jax._space.space import Point
+
+
+class Distribution(Record):
+    """The part of a run that `tell` adapts and a restart forgets. A part may be absent.
+
+    Attributes:
+        gaussian: Over reals and integers.
+        categories: Over categorical variables.
+        leaving: The chance that each integer leaves its value, `(N_in,)`.
+    """
+
+    gaussian: Gaussian | None
+    categories: Categories | None
+    leaving: jax.Array | None
 
 
 def start(plan: Plan, mean: jax.Array | None, sigma: jax.Array) -> Distribution:
@@ -21,11 +36,10 @@ def start(plan: Plan, mean: jax.Array | None, sigma: jax.Array) -> Distribution:
     lanes = len(sigma)
     g = None if mean is None else gaussian.start(mean, sigma, COVARIANCES[plan.covariance])
     c = leaving = None
-    if len(plan.heights):
-        q = plan.starting_probabilities
-        c = categorical.start(jnp.broadcast_to(q, (len(q), lanes)), plan.table)
-    if integers := plan.tree.sizes["levels"]:
-        leaving = jnp.ones((integers, lanes), plan.dtype)
+    if plan.probabilities is not None:
+        c = categorical.start(to_lanes(plan.probabilities, lanes), plan.table)
+    if plan.integers:
+        leaving = jnp.ones((plan.integers, lanes), plan.dtype)
     return Distribution(gaussian=g, categories=c, leaving=leaving)
 
 
@@ -79,11 +93,19 @@ def tell(
     return Distribution(gaussian=g, categories=c, leaving=leaving)
 
 
+def centre(plan: Plan, d: Distribution) -> Point:
+    """The mean, rounded where it must be, with the likeliest categories."""
+    g, c = d.gaussian, d.categories
+    categories = None if c is None else c.table.highest(c.q)
+    return (
+        Point(None, None, categories) if g is None else plan.coordinates.decode(g.mean, categories)
+    )
+
+
 def whiten(plan: Plan, g: Gaussian, point: Point) -> jax.Array:
     """The `(count, n)` noise of points that `g` did not draw, cut to a length that is safe."""
     n = plan.coordinates.size
-    # The default learns from a far point as from a plausible one (Hansen, 2011).
-    reach = math.sqrt(n) + (2 * n / (n + 2) if plan.variant == "default" else 30)
+    reach = math.sqrt(n) + (2 * n / (n + 2) if plan.recipe.wary else 30)
     return gaussian.shorten(g.whiten(plan.coordinates.encode(point, g.mean) - g.mean), reach)
 
 
@@ -98,7 +120,7 @@ def _keep_to_bounds(plan: Plan, g: Gaussian) -> Gaussian:
     if reals and reals.is_bounded:
         # Beyond a mirror, a value near zero would have a large coordinate and lose its precision.
         g = gaussian.mirror(g, *reals.reflect(g.mean[: plan.coordinates.first_level]))
-    return gaussian.limit_deviations(g, widest) if np.isfinite(widest).any() else g
+    return g if widest is None else gaussian.limit_deviations(g, widest)
 
 
 def _centre_integers(

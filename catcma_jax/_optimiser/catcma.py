@@ -1,14 +1,18 @@
 """The optimiser that users hold."""
 
+import functools
+import types
 from typing import Any
 
 import chex
 import jax
 
-from catcma_jax._optimiser import inputs
-from catcma_jax._optimiser.plan import Plan, make_plan
+from catcma_jax import _checks
+from catcma_jax._optimiser import held, inputs
+from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.plan import Plan, first_difference, prepare
 from catcma_jax._optimiser.state import Population, State
-from catcma_jax._optimiser.steps import Steps, steps_of
+from catcma_jax._space.space import Space
 
 
 class CatCMA:
@@ -31,7 +35,8 @@ class CatCMA:
         dtype: float32 or float64. It defaults to JAX's.
     """
 
-    _steps: Steps
+    _space: Space
+    _plan: Plan
 
     def __init__(
         self,
@@ -44,8 +49,17 @@ class CatCMA:
         surrogate: bool = False,
         dtype: Any = None,
     ) -> None:
-        plan = make_plan(space, variant, population_size, margin, covariance, surrogate, dtype)
-        self.__dict__["_steps"] = steps_of(plan)
+        checked, plan = prepare(
+            space,
+            None,
+            variant=variant,
+            population_size=population_size,
+            margin=margin,
+            covariance=covariance,
+            surrogate=_checks.flag("surrogate", surrogate),
+            dtype=dtype,
+        )
+        vars(self).update(_space=checked, _plan=plan)
 
     @property
     def population_size(self) -> int:
@@ -55,26 +69,47 @@ class CatCMA:
     @property
     def coordinate_names(self) -> tuple[str, ...]:
         """The variable behind each entry of `state.mean`."""
-        tree = self._plan.tree
-        return tuple(name for name, _ in tree.labels("reals") + tree.labels("levels"))
+        return tuple(name for kind in ("reals", "levels") for name, _ in self._space.labels(kind))
 
     @property
     def category_names(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         """For each row of `state.probabilities`, its variable and the names of its choices."""
-        return tuple((name, v._options.names) for name, v in self._plan.tree.labels("categories"))
+        return tuple(self._space.labels("categories"))
 
-    def init(self, key: chex.PRNGKey | int) -> State:
-        """Start a run from a typed key, a legacy key or an integer seed."""
-        return self._steps.init(inputs.key_words(key))
+    def init(
+        self, key: chex.PRNGKey | int, start: Any = None, *, spread: Any = 1.0, earlier: Any = None
+    ) -> State:
+        """Begin a run.
+
+        Args:
+            key: A typed key, a legacy key or an integer seed.
+            start: A point to centre the search on, which leads the first population. It may be
+                traced, and a dict in it may leave out variables.
+            spread: `()`, a factor on the first σ. It may be traced.
+            earlier: Evaluations that show where to begin, as `(params, fitness)` pairs or a
+                `Result` with `trials`.
+        """
+        opening = Opening.read(self._space, start, spread, earlier)
+        return self._jitted.init(inputs.key_words(key), opening)
 
     def ask(self, state: State, key: chex.PRNGKey | int | None = None) -> Population:
         """Draw λ points. The same state gives the same ones; a `key` gives further draws."""
-        return self._steps.ask(state, None if key is None else inputs.key_words(key))
+        key = None if key is None else inputs.key_words(key)
+        values, drawn = self._jitted.ask(state, key)
+        return Population(values, drawn, self._space)
 
     def tell(self, state: State, population: Population, fitness: Any) -> State:
         """Learn from `(λ,)` fitness values. Lower is better; NaN and +inf rank last."""
+        if not isinstance(population, Population):
+            raise TypeError(
+                f"Expected a Population, but got {type(population).__name__}."
+                " Make one from your own points with encode."
+            )
+        if (theirs := population._space.description) != self._space.description:
+            difference = first_difference(self._space.description, theirs)
+            raise ValueError(f"The population is from another space: {difference}.")
         fitness = inputs.fitness_array(fitness, self._plan.dtype)
-        return self._steps.tell(state, population, fitness).replace(rates=state.rates)
+        return self._jitted.tell(state, population._draw, fitness).replace(rates=state.rates)
 
     def encode(self, state: State, params: Any) -> Population:
         """Make a population of chosen points: the space, with `(λ, *shape)` values as leaves.
@@ -82,7 +117,9 @@ class CatCMA:
         A value outside its variable is an error. Inside a trace, where it cannot be seen, it
         becomes the nearest legal one.
         """
-        return self._steps.encode(state, self._plan.tree.point(params, self._plan.size))
+        point = self._space.points(params, "params", self._plan.size)
+        values, drawn = self._jitted.encode(state, point)
+        return Population(values, drawn, self._space)
 
     def restart(
         self, state: State, when: bool | jax.Array | None = None, *, nearby: bool = True
@@ -92,40 +129,67 @@ class CatCMA:
         The best point, the counters and the rates carry over. With `nearby`, two restarts in
         three begin around the best point; without, all are independent of it.
         """
-        return self._steps.restart(state, when, nearby=nearby).replace(rates=state.rates)
+        restart = self._jitted.restart_nearby if nearby else self._jitted.restart_fresh
+        return restart(state, when).replace(rates=state.rates)
 
     def best(self, state: State) -> Any:
         """The best point told so far, with the state's run axes if it has any."""
-        return self._steps.best(state)
+        return self._space.params(self._jitted.best(state), as_declared=False)
 
-    @property
-    def _plan(self) -> Plan:
-        return self._steps.plan
+    def centre(self, state: State) -> Any:
+        """The point at the distribution's centre, with the state's run axes if it has any.
 
-    @classmethod
-    def _of(cls, plan: Plan) -> "CatCMA":
-        optimiser = cls.__new__(cls)
-        optimiser.__dict__["_steps"] = steps_of(plan)
-        return optimiser
+        It is the mean, rounded where it must be, with the likeliest categories.
+        """
+        return self._space.params(self._jitted.centre(state), as_declared=False)
+
+    @functools.cached_property
+    def _jitted(self) -> Any:
+        return _jitted_steps(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CatCMA._of, (self._plan,)
+        return from_parts, parts(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("A CatCMA is immutable: make a new one.")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, CatCMA) and self._plan == other._plan
+        return isinstance(other, CatCMA) and self._key() == other._key()
+
+    def _key(self) -> tuple[Any, ...]:
+        return self._space, jax.tree.structure(self._plan)
 
     def __hash__(self) -> int:
-        return hash(self._plan)
+        return hash((self._space, self._plan.size))
 
     def __repr__(self) -> str:
         plan = self._plan
-        kinds = zip(("real", "integer", "categorical"), plan.tree.sizes.values(), strict=True)
+        kinds = zip(("real", "integer", "categorical"), self._space.sizes.values(), strict=True)
         space = ", ".join(f"{count:,} {kind}" for kind, count in kinds if count) or "constants"
         return (
             f"CatCMA(<{space}>, variant={plan.variant!r}, population_size={plan.size},"
             f" margin={plan.margin!r}, covariance={plan.covariance!r},"
             f" surrogate={plan.surrogate}, dtype={plan.dtype})"
         )
+
+
+def parts(opt: CatCMA) -> tuple[Space, Plan]:
+    """What an optimiser is made of."""
+    return opt._space, opt._plan
+
+
+def from_parts(space: Space, plan: Plan) -> CatCMA:
+    """The inverse of `parts`."""
+    opt = CatCMA.__new__(CatCMA)
+    vars(opt).update(_space=space, _plan=plan)
+    return opt
+
+
+@functools.lru_cache(maxsize=128)
+def _jitted_steps(opt: CatCMA) -> Any:
+    """Here a space's numbers are constants, since a Python loop pays for each argument."""
+    space, plan = parts(opt)
+    jitted = {
+        name: jax.jit(functools.partial(step, space, plan)) for name, step in held.STEPS.items()
+    }
+    return types.SimpleNamespace(**jitted)

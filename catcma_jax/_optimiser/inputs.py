@@ -1,5 +1,6 @@
 """Keys and fitness values, in whatever way a caller spells them."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax import _checks
+from catcma_jax._kernels import random
 
 
 def key_words(key: Any) -> Any:
@@ -18,10 +20,9 @@ def key_words(key: Any) -> Any:
     if isinstance(key, jax.Array | np.ndarray):
         is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
         if is_typed and not key.ndim:
-            words = jax.random.key_data(key)
-            return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return key
+            return _two_words(jax.random.key_data(key))
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            return _two_words(key)
         if not is_typed and key.dtype.kind in "iu" and not key.ndim:
             if not _checks.is_traced(key):
                 return key_words(int(key))
@@ -30,6 +31,16 @@ def key_words(key: Any) -> Any:
         key = f"an array of shape {key.shape} and dtype {key.dtype}"
     raise TypeError(
         f"key must be one JAX key or an integer seed, not {key}. For many runs, use jax.vmap."
+    )
+
+
+def _two_words(data: Any) -> Any:
+    """A hash of another generator's key. Its own draws may differ under `vmap`, as rbg's do."""
+    if data.shape == (2,):
+        return data
+    words: Any = np.uint32(0), np.uint32(0)
+    return jnp.stack(
+        functools.reduce(lambda key, x: random.threefry(key, x, x), data.ravel(), words)
     )
 
 

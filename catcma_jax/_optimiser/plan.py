@@ -1,8 +1,8 @@
-"""All that is static about an optimiser, checked once."""
+"""What the compiled code needs to know of a space and its settings, checked once."""
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from catcma_jax import _checks
 from catcma_jax._distributions import rates
 from catcma_jax._distributions.covariance import COVARIANCES
+from catcma_jax._distributions.rates import Rates, Recipe
 from catcma_jax._kernels.ragged import Ragged
+from catcma_jax._kernels.record import Record, static
 from catcma_jax._space.coordinates import Coordinates
-from catcma_jax._space.tree import Tree
+from catcma_jax._space.space import Space
 
 MOST_FULL_DIMENSIONS = 10_000
 MOST_VARIABLES = 10_000_000
@@ -21,137 +23,138 @@ MOST_POPULATION = 1_000_000
 MOST_DRAWS = 2**31 - 1
 MOST_SURROGATE_VARIABLES = 200
 MOST_SURROGATE_POPULATION = 256
+# A surrogate pays for its own time up to about these sizes.
+_MODELLED_VARIABLES, _MODELLED_POPULATION, _MODELLED_BUDGET = 40, 32, 2_000
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """A space and settings. Equal plans share compiled code."""
+class Plan(Record):
+    """Shapes and settings are its structure, and numbers its leaves: like plans share code.
 
-    tree: Tree
-    variant: str
-    recipe: rates.Recipe
-    size: int
-    margin: str | float
-    covariance: str
-    surrogate: bool
+    Attributes:
+        coordinates: Those of the Gaussian.
+        probabilities: q at the start, `(cells,)`, if there are categorical variables.
+        rates: What the rates start as.
+        table: The layout of the probabilities.
+        size: λ.
+        is_exact: Whether decompositions converge. One sweep only follows a C that moves slowly.
+        decomposition_gap: Generations between them: as many as cannot take half a variance away.
+    """
 
-    def __post_init__(self) -> None:
-        n = self.tree.sizes["reals"] + self.tree.sizes["levels"]
-        variables = sum(self.tree.sizes.values())
-        cells = sum(v._free.size * len(v._options.values) for v in self.tree.free("categories"))
-        if self.covariance == "full":
-            advice = 'Use covariance="diagonal".'
-            _limit("reals and integers with a full covariance", n, MOST_FULL_DIMENSIONS, advice)
-        _limit("variables", variables, MOST_VARIABLES)
-        _limit("categories in all", cells, MOST_CATEGORIES)
-        advice = "Use a smaller population_size."
-        _limit("random draws in a generation", self.size * (n + cells), MOST_DRAWS, advice)
-        if self.surrogate:
-            advice = "Use surrogate=False."
-            _limit("variables with a surrogate", variables, MOST_SURROGATE_VARIABLES, advice)
-            _limit("in a population with a surrogate", self.size, MOST_SURROGATE_POPULATION, advice)
-        _ = self.rates  # which checks the margin
-
-    def suits_surrogate(self, budget: int) -> bool:
-        """Whether a costly objective should get a surrogate unless the caller says otherwise."""
-        is_small = sum(self.tree.sizes.values()) <= 40 and self.size <= 32
-        return self.variant == "default" and is_small and budget <= 2_000
+    coordinates: Coordinates
+    probabilities: Any
+    rates: Rates
+    table: Ragged = static()
+    dtype: np.dtype = static()
+    variant: str = static()
+    recipe: Recipe = static()
+    margin: str | float = static()
+    covariance: str = static()
+    surrogate: bool = static()
+    size: int = static()
+    is_exact: bool = static()
+    decomposition_gap: int = static()
 
     @property
-    def dtype(self) -> np.dtype:
-        """The float type of the state."""
-        return self.tree.dtype
+    def integers(self) -> int:
+        """N_in."""
+        return self.coordinates.size - self.coordinates.first_level
 
-    @functools.cached_property
-    def coordinates(self) -> Coordinates:
-        """The Gaussian's coordinates."""
-        return Coordinates(self.tree)
-
-    @functools.cached_property
+    @property
     def heights(self) -> np.ndarray:
         """K of each categorical variable, `(N_ca,)`."""
-        variables = self.tree.free("categories")
-        counts = np.array([len(v._options.values) for v in variables], int)
-        return counts.repeat([v._free.size for v in variables])
+        return np.array(self.table.heights, int)
 
-    @functools.cached_property
-    def table(self) -> Ragged:
-        """The layout of the probabilities."""
-        return Ragged(tuple(self.heights.tolist()))
-
-    @functools.cached_property
-    def starting_probabilities(self) -> np.ndarray:
-        """q at the start, `(cells, 1)`."""
-        given = np.concatenate([v._start().ravel() for v in self.tree.free("categories")])
-        first = (self.heights.cumsum() - self.heights)[self.table.column]
-        q = given.take(first + self.table.row, mode="clip")[:, None]
-        return np.where(self.table.rows_below >= 0, q, 0).astype(self.dtype)
-
-    @functools.cached_property
+    @property
     def weights(self) -> np.ndarray:
         """The weights by rank, `(λ,)`."""
         return rates.rank_weights(self.size)
 
-    @functools.cached_property
-    def rates(self) -> dict[str, Any]:
-        """The values that `Rates` starts with."""
-        n, integers = (
-            self.tree.sizes["reals"] + self.tree.sizes["levels"],
-            self.tree.sizes["levels"],
-        )
-        values: dict[str, Any] = rates.margins(
-            self.recipe, self.margin, self.size, integers, self.heights
-        )
+    def resized(self, size: int) -> Self:
+        """The plan for a population of this size, with the rates that go with it."""
+        n, heights, recipe = self.coordinates.size, self.heights, self.recipe
+        advice = "Use a smaller population_size."
+        _limit("random draws in a generation", size * (n + int(heights.sum())), MOST_DRAWS, advice)
+        if self.surrogate:
+            advice = "Use surrogate=False."
+            _limit("in a population with a surrogate", size, MOST_SURROGATE_POPULATION, advice)
+        named: dict[str, Any] = rates.margins(recipe, self.margin, size, self.integers, heights)
+        if len(heights) and not recipe.enhanced:
+            named["eta"] = 1 / (len(heights) * (heights - 1))
+        is_exact, gap = recipe.exact and self.dtype == np.float64, 1
         if n:
-            values |= rates.gaussian_rates(self.recipe, n, self.size, self.covariance == "diagonal")
-        if len(self.heights) and not self.recipe.enhanced:
-            values["eta"] = 1 / (len(self.heights) * (self.heights - 1))
-        return values
-
-    @functools.cached_property
-    def is_exact(self) -> bool:
-        """Whether decompositions converge: one Jacobi sweep only follows a C that moves slowly."""
-        must_match_paper = self.variant != "default" and self.dtype == np.float64
-        return must_match_paper or (self.coordinates.size > 2 and self.rates["c_mu"] > 0.25)
-
-    @functools.cached_property
-    def decomposition_gap(self) -> int:
-        """Generations between decompositions: as many as cannot take half of a variance away."""
-        pace = self.coordinates.size * (self.rates["c_1"] + self.rates["c_mu"])
-        return 1 if self.is_exact or not pace else max(1, int(0.5 / pace))
-
-    @functools.cached_property
-    def signature(self) -> str:
-        """What a state must have been made for. The population size is free to change."""
-        return (
-            f"{self.tree.description}\nvariant = {self.variant}\ncovariance = {self.covariance}"
-            f"\nsurrogate = {self.surrogate}\ndtype = {self.dtype}"
+            named |= rates.gaussian_rates(recipe, n, size, self.covariance == "diagonal")
+            is_exact |= n > 2 and named["c_mu"] > 0.25
+            pace = n * (named["c_1"] + named["c_mu"])
+            gap = 1 if is_exact or not pace else max(1, int(0.5 / pace))
+        unused = dict.fromkeys(field.name for field in dataclasses.fields(Rates))
+        arrays = {name: np.asarray(x, self.dtype)[..., None] for name, x in named.items()}
+        return self.replace(
+            rates=Rates(**unused | arrays),  # type: ignore[arg-type]
+            size=size,
+            is_exact=bool(is_exact),
+            decomposition_gap=gap,
         )
 
 
-def make_plan(
-    space: Any,
-    variant: str,
-    population_size: int | None,
-    margin: str | float,
-    covariance: str,
-    surrogate: bool,
-    dtype: Any,
-) -> Plan:
-    """Check the arguments of `CatCMA`, and fill in their defaults."""
+def prepare(
+    variables: Any,
+    costly_budget: int | None,
+    /,
+    *,
+    variant: str = "default",
+    population_size: int | None = None,
+    margin: str | float = "recommended",
+    covariance: str = "full",
+    surrogate: bool | None = None,
+    dtype: Any = None,
+) -> tuple[Space, Plan]:
+    """Check the arguments of `CatCMA`, and fill in their defaults.
+
+    A `costly_budget` says that evaluations are costly, and how many there will be. Unless
+    `surrogate` is given, a small search of that kind gets one.
+    """
     _checks.one_of("variant", variant, rates.RECIPES)
     _checks.one_of("covariance", covariance, COVARIANCES)
-    surrogate = _checks.flag("surrogate", surrogate)
-    tree = Tree(space, _float_type(dtype))
-    surrogate = surrogate and any(tree.sizes.values())  # constants leave nothing to model
-    if population_size is None:
-        population_size = rates.default_population_size(sum(tree.sizes.values()), surrogate)
-    size = _checks.whole_number("population_size", population_size, 2, MOST_POPULATION)
     if isinstance(margin, str):
         _checks.one_of("margin", margin, rates.MARGINS)
     elif not 0 <= (margin := _checks.real_number("margin", margin)) < 1:
         raise ValueError(f"margin must be a name or a probability, not {margin}.")
-    return Plan(tree, variant, rates.RECIPES[variant], size, margin, covariance, surrogate)
+    size = population_size
+    if size is not None:
+        size = _checks.whole_number("population_size", size, 2, MOST_POPULATION)
+    space, recipe = Space(variables, _float_type(dtype)), rates.RECIPES[variant]
+    count = sum(space.sizes.values())
+    if surrogate is None:
+        is_small = count <= _MODELLED_VARIABLES and (size or 0) <= _MODELLED_POPULATION
+        is_short = costly_budget is not None and costly_budget <= _MODELLED_BUDGET
+        surrogate = recipe.modelled and is_small and is_short
+    surrogate = _checks.flag("surrogate", surrogate) and count > 0  # constants need no model
+    _check_size(space, covariance, surrogate)
+    table = _table_of(tuple(space.heights().tolist()))
+    plan = Plan(
+        coordinates=Coordinates.of(space),
+        probabilities=table.lay_out(space.probabilities(), space.dtype) if table.heights else None,
+        rates=None,  # type: ignore[arg-type]
+        table=table,
+        dtype=space.dtype,
+        variant=variant,
+        recipe=recipe,
+        margin=margin,
+        covariance=covariance,
+        surrogate=surrogate,
+        size=0,
+        is_exact=False,
+        decomposition_gap=1,
+    )
+    return space, plan.resized(size or rates.default_population_size(count, surrogate))
+
+
+def signature(space: Space, plan: Plan) -> str:
+    """What a state must have been made for. The population size is free to change."""
+    return (
+        f"{space.description}\nvariant = {plan.variant}\ncovariance = {plan.covariance}"
+        f"\nsurrogate = {plan.surrogate}\ndtype = {plan.dtype}"
+    )
 
 
 def first_difference(expected: str, got: str) -> str:
@@ -161,6 +164,22 @@ def first_difference(expected: str, got: str) -> str:
     want = next((line for line in wanted if line in missing), "nothing more")
     have = next((line for line in given if line in extra), "no such variable")
     return f"expected {want}, but got {have}"
+
+
+# Equal tables are then one object, which `jit` compares at once.
+_table_of = functools.lru_cache(maxsize=32)(Ragged)
+
+
+def _check_size(space: Space, covariance: str, surrogate: bool) -> None:
+    if covariance == "full":
+        n, advice = space.sizes["reals"] + space.sizes["levels"], 'Use covariance="diagonal".'
+        _limit("reals and integers with a full covariance", n, MOST_FULL_DIMENSIONS, advice)
+    count = sum(space.sizes.values())
+    _limit("variables", count, MOST_VARIABLES)
+    _limit("categories in all", int(space.heights().sum()), MOST_CATEGORIES)
+    if surrogate:
+        advice = "Use surrogate=False."
+        _limit("variables with a surrogate", count, MOST_SURROGATE_VARIABLES, advice)
 
 
 def _float_type(dtype: Any) -> np.dtype:

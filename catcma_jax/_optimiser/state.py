@@ -1,54 +1,22 @@
-"""What `ask` and `tell` pass around."""
+"""What users of `ask` and `tell` hold: a run and a draw, packed and without lanes."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from catcma_jax._distributions.categorical import Categories
 from catcma_jax._distributions.covariance import Diagonal
-from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._distributions.rates import Rates
-from catcma_jax._kernels.packing import Packed
+from catcma_jax._kernels.packing import Packed, pack
 from catcma_jax._kernels.record import Record, static
-from catcma_jax._optimiser.stopping import Status, Watch
-from catcma_jax._space.tree import Point
-
-
-class Distribution(Record):
-    """The part of a run that `tell` adapts and a restart forgets. A part may be absent.
-
-    Attributes:
-        gaussian: Over reals and integers.
-        categories: Over categorical variables.
-        leaving: The chance that each integer leaves its value, `(N_in,)`.
-    """
-
-    gaussian: Gaussian | None
-    categories: Categories | None
-    leaving: jax.Array | None
-
-
-class Memory(Record):
-    """The private part of a state.
-
-    Attributes:
-        key: The two words of this generation's random key, `(2,)`.
-        distribution: The search distribution.
-        best: The best point told so far.
-        worst_fitness: `()`, the highest finite value told so far.
-        watch: What the stopping rules remember.
-        model: The surrogate, if there is one.
-    """
-
-    key: jax.Array
-    distribution: Distribution
-    best: Point
-    worst_fitness: jax.Array
-    watch: Watch
-    model: Any
+from catcma_jax._optimiser.algorithm import Distribution
+from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.plan import Plan, first_difference, signature
+from catcma_jax._optimiser.run import Draw, Run
+from catcma_jax._optimiser.stopping import Status
+from catcma_jax._space.space import Space
 
 
 class State(Record):
@@ -73,19 +41,19 @@ class State(Record):
     @property
     def mean(self) -> jax.Array:
         """m in search coordinates, `(n,)`: the reals, then the integers and ordinals."""
-        g = self._memory.distribution.gaussian
+        g = self._distribution.gaussian
         return self._empty(1) if g is None else g.mean
 
     @property
     def sigma(self) -> jax.Array:
         """The step size σ, `()`."""
-        g = self._memory.distribution.gaussian
+        g = self._distribution.gaussian
         return self._xp.ones_like(self.best_fitness) if g is None else g.sigma
 
     @property
     def covariance(self) -> jax.Array:
         """C, `(n, n)`, or its diagonal `(n,)` if that is all there is. Samples have σ² C."""
-        g = self._memory.distribution.gaussian
+        g = self._distribution.gaussian
         if g is None:
             return self._empty(2)
         if isinstance(g.covariance, Diagonal):
@@ -102,7 +70,7 @@ class State(Record):
     @property
     def probabilities(self) -> jax.Array:
         """q, `(N_ca, max K)`, padded with zeros."""
-        c = self._memory.distribution.categories
+        c = self._distribution.categories
         if c is None:
             return self._empty(2)
         cells = np.full((len(c.table.heights), max(c.table.heights)), -1)
@@ -111,8 +79,8 @@ class State(Record):
         return self._xp.where(np.broadcast_to(cells >= 0, q.shape), q, 0)
 
     @property
-    def _memory(self) -> Memory:
-        return self._packed.unpack(lanes=False)
+    def _distribution(self) -> Distribution:
+        return self._packed.unpack(lanes=False).distribution
 
     @property
     def _xp(self) -> Any:
@@ -136,32 +104,20 @@ class State(Record):
         return f"State({runs}{', '.join(f'{name}={text}' for name, text in fields.items())})"
 
 
-class Draw(NamedTuple):
-    """The private part of a population.
-
-    Attributes:
-        point: The codes of its points, `(λ, ...)`.
-        noise: The z behind them, `(λ, n)`. Rounding would spoil it if it were worked out again.
-        origin: `(λ,)`, a word of the key of the state that drew each row. To any other state the
-            noise means nothing. It is `None` where that cannot happen.
-    """
-
-    point: Point
-    noise: jax.Array | None
-    origin: Any
-
-
 class Population(Record):
-    """One generation's points. Every leaf has the leading axis λ, and may be permuted along it.
+    """One generation's points. Every leaf has the leading axis λ, and may be permuted along it."""
 
-    Attributes:
-        params: The space, with `(λ, *shape)` values in the place of its variables. To evaluate
-            other points than these, make a new population with `CatCMA.encode`.
-    """
-
-    params: Any
+    _values: list[Any]
     _draw: Draw
-    _signature: str = static()
+    _space: Space = static()
+
+    @property
+    def params(self) -> Any:
+        """The space, with `(λ, *shape)` values in the place of its variables.
+
+        To evaluate other points than these, make a new population with `CatCMA.encode`.
+        """
+        return self._space.params(self._values, as_declared=False)
 
     def replace(self, **changes: Any) -> NoReturn:
         """Refuse: `tell` would learn from the points that were drawn, not from the new ones."""
@@ -169,6 +125,48 @@ class Population(Record):
 
     def __repr__(self) -> str:
         return f"Population(params={self.params!r})"
+
+
+def to_state(run: Run, runs: tuple[int, ...] | None = None) -> State:
+    """The state of a run with lanes, or else of NumPy arrays with the leading axes `runs`.
+
+    It has yet to be `signed`, which lets like spaces share the code that makes it.
+    """
+    shown = dict.fromkeys(("generation", "evaluations", "status", "rates"))
+    packed = pack(run.replace(**shown, judge=run.judge.replace(outcome=None)), runs)
+    fitness = run.judge.outcome.fitness
+    return State(run.generation, run.evaluations, fitness, run.status, run.rates, packed, "")
+
+
+def to_run(state: State, lanes: bool = True) -> Run:
+    """The run of a state with lanes, or else with any leading axes."""
+    run: Run = state._packed.unpack(lanes)
+    return run.replace(
+        generation=state.generation,
+        evaluations=state.evaluations,
+        status=state.status,
+        rates=state.rates,
+        judge=run.judge.replace(outcome=Outcome(state.best_fitness)),
+    )
+
+
+def check_state(state: Any, space: Space, plan: Plan) -> None:
+    """Refuse a state, of one run or many, that the steps of this plan would misread."""
+    if not isinstance(state, State):
+        raise TypeError(f"Expected a State, but got {type(state).__name__}.")
+    if state._signature != signature(space, plan):
+        difference = first_difference(signature(space, plan), state._signature)
+        raise ValueError(f"The state is from another space or optimiser: {difference}.")
+    if state.best_fitness.dtype != plan.dtype:
+        raise ValueError(
+            f"The state must be {plan.dtype}, but arrived as {state.best_fitness.dtype}."
+            " For float64, jax_enable_x64 has to be on."
+        )
+
+
+def signed(state: State, space: Space, plan: Plan) -> State:
+    """A state, marked as one of this space and plan."""
+    return state.replace(_signature=signature(space, plan))
 
 
 def is_known(*arrays: Any) -> bool:

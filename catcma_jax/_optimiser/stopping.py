@@ -2,6 +2,7 @@
 
 import enum
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ class Status(enum.IntEnum):
         NO_FINITE_VALUE: Every value so far was NaN or +inf. The search keeps looking.
         TARGET_REACHED: `minimize` found a value at or below its target.
         BUDGET_SPENT: `minimize` used up its evaluations.
+        TIME_SPENT: `minimize` used up its `max_seconds`.
+        STOPPED: The callback of `minimize`, or Ctrl-C, ended it.
     """
 
     RUNNING = 0
@@ -36,6 +39,8 @@ class Status(enum.IntEnum):
     NO_FINITE_VALUE = 4
     TARGET_REACHED = 5
     BUDGET_SPENT = 6
+    TIME_SPENT = 7
+    STOPPED = 8
 
 
 class Watch(Record):
@@ -60,7 +65,7 @@ def start(like: jax.Array) -> Watch:
     return Watch(leader=unseen, record=unseen, settled=zero, idle=zero)
 
 
-def is_finished(status: jax.Array) -> jax.Array:
+def is_finished(status: Any) -> Any:
     """Whether a run with this status has nothing left to gain from its distribution."""
     return (status >= int(Status.CONVERGED)) & (status <= int(Status.DIVERGED))
 
@@ -92,7 +97,7 @@ def observe(
     )
 
 
-def judge(
+def status(
     plan: Plan, watch: Watch, g: Gaussian | None, best: jax.Array, worst: jax.Array
 ) -> jax.Array:
     """The status, given the lowest and the highest value ever told."""
@@ -107,15 +112,22 @@ def judge(
         Status.DIVERGED: escaped,
         Status.NO_FINITE_VALUE: best == jnp.inf,
     }
-    status = jnp.zeros_like(watch.idle)
-    for verdict, applies in rules.items():  # later rules overrule earlier ones
-        status = jnp.where(applies, int(verdict), status)
-    return status
+    return last_that_applies(rules)
+
+
+def last_that_applies(
+    rules: dict[Status, jax.Array], otherwise: Any = Status.RUNNING.value
+) -> jax.Array:
+    """The last status whose condition holds."""
+    chosen = jnp.asarray(otherwise, jnp.int32)
+    for verdict, applies in rules.items():
+        chosen = jnp.where(applies, verdict.value, chosen)
+    return chosen
 
 
 def _patience(plan: Plan) -> int:
     """Generations for C to adapt, and for the margin to try each change of one variable."""
-    discrete = plan.tree.sizes["levels"] + len(plan.heights)
+    discrete = plan.integers + len(plan.heights)
     # A category has no neighbours that point the way to it, so it gets several tries.
     tries = max(2, 5 * (plan.heights.max(initial=1) - 1))
     samples = 10 * plan.coordinates.size + discrete * tries / plan.recipe.mutation_share

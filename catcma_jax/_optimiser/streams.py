@@ -7,6 +7,8 @@ class Stream:
     FIRST_KEY = 0
     RESTART = 1
     NOISE = 2
-    SURROGATE = 3
+    MUTATIONS = 3
+    STEPS = 4
+    OBJECTIVE = 5
     CATEGORIES = 16  # and one more for each category
-    STARTS = 2**31  # and one more for each variable
+    INITS = 2**31  # and one more for each variable

@@ -1,16 +1,22 @@
 """Spreading work over devices and hosts, and over a CPU's caches."""
 
-import dataclasses
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from catcma_jax._kernels.record import Tree
+from catcma_jax import _checks
+from catcma_jax._kernels.record import Record, Tree, static
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._running.search import HISTORY_LENGTH
+
+MOST_FLOATS_PER_DEVICE = 2**32
 
 _AXIS = "catcma"
 # A chunk of runs should stay in a core's cache from one generation to the next.
@@ -18,55 +24,83 @@ _CHUNK_FLOATS = 180_000
 _WIDEST_CHUNK = 256
 
 
-@dataclasses.dataclass(frozen=True)
-class Placement:
+class Placement(Record):
     """How runs are laid out: on each device, `chunks` batches of `lanes` runs, in turn.
 
     Attributes:
-        runs: How many were asked for. The last is repeated to fill the layout.
+        runs: How many were asked for, or `None` for one without a run axis. The last is repeated
+            to fill the layout.
         mesh: The devices, or `None` for wherever the caller is.
+        splits_population: Whether the devices share out one run's points, in place of the runs.
+        home: Without a mesh, the sharding beside the caller's committed data, if there are any.
     """
 
-    runs: int
-    mesh: Mesh | None
-    chunks: int
-    lanes: int
+    runs: int | None = static()
+    chunks: int = static()
+    lanes: int = static()
+    mesh: Mesh | None = static()
+    splits_population: bool = static()
+    home: Any = static()
+
+    @property
+    def spans_hosts(self) -> bool:
+        """Whether other processes take part, and have to make the same calls."""
+        return self.mesh is not None and self.mesh.is_multi_process
+
+    def put(self, tree: Tree) -> Tree:
+        """Copy shared arrays to the devices once, for all the calls that will read them."""
+        if self.spans_hosts or not _checks.is_outermost():
+            return tree
+        return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, PartitionSpec()))
+
+    def beside_data(self, tree: Tree) -> Tree:
+        """Commit new runs to where they would end up anyway, which spares compiling again."""
+        if self.splits_population:
+            return self.put(tree)
+        return tree if self.home is None else jax.device_put(tree, self.home)
 
     def padded(self, tree: Tree) -> Tree:
         """Fill the last axis of each leaf up to the layout."""
-        extra = (self.mesh.size if self.mesh else 1) * self.chunks * self.lanes - self.runs
+        devices = self._run_mesh.size if self._run_mesh else 1
+        extra = devices * self.chunks * self.lanes - (self.runs or 1)
         return jax.tree.map(lambda x: _repeat_last(x, extra, -1), tree)
 
     def gathered(self, tree: Tree) -> Tree:
         """Drop the padding. With several hosts, each then holds every run."""
-        return self.everywhere(jax.tree.map(lambda x: x[..., : self.runs], tree))
-
-    def everywhere(self, tree: Tree) -> Tree:
-        """Make arrays readable on every host."""
-        if self.mesh is None or not self.mesh.is_multi_process:
+        tree = jax.tree.map(lambda x: x[..., : self.runs or 1], tree)
+        if self.mesh is None or not self.spans_hosts:
             return tree
         return lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
 
-    def on_each_device(self, function: Callable[..., Tree], batch: Any, *shared: Any) -> Tree:
-        """`function(batch, *shared)`, with the last axis of `batch` and the result split."""
-        if self.mesh is None:
-            return function(batch, *shared)
+    def fetched(self, tree: Tree) -> Tree:
+        """Arrays of all the runs, on this host."""
+        if self.spans_hosts:
+            return multihost_utils.process_allgather(tree, tiled=True)
+        return jax.tree.map(np.asarray, tree)
 
-        def by_last_axis(tree: Any) -> Any:
-            return jax.tree.map(lambda x: PartitionSpec(*[None] * (x.ndim - 1), _AXIS), tree)
+    def least_of_all_hosts(self, number: float) -> float:
+        """One number for all hosts, whose clocks and wishes differ, to keep them in step."""
+        if not self.spans_hosts:
+            return number
+        return float(multihost_utils.process_allgather(np.float32(number)).min())
+
+    def on_each_device(self, function: Callable[..., Tree], shared: Any, *runs: Any) -> Tree:
+        """`function(shared, *runs)`, with the last axis of `runs` and of the result split."""
+        if self._run_mesh is None:
+            return function(shared, *runs)
 
         # Specs count axes from the front, and only tracing tells how many the results have.
         def runs_first(*arguments: Any) -> Any:
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), function(*arguments))
 
-        specs = (by_last_axis(batch), *[PartitionSpec()] * len(shared))
+        by_last_axis = jax.tree.map(lambda x: PartitionSpec(*[None] * (x.ndim - 1), _AXIS), runs)
         result = jax.shard_map(
             runs_first,
-            mesh=self.mesh,
-            in_specs=specs,
+            mesh=self._run_mesh,
+            in_specs=(PartitionSpec(), *by_last_axis),
             out_specs=PartitionSpec(_AXIS),
             check_vma=False,
-        )(batch, *shared)
+        )(shared, *runs)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), result)
 
     def chunk_by_chunk(self, function: Callable[[Tree], Tree], batch: Tree) -> Tree:
@@ -85,41 +119,108 @@ class Placement:
 
         return lax.fori_loop(0, self.chunks, update, batch)
 
+    def points_on_a_device(self, size: int) -> int:
+        """How many of a population's points a device evaluates."""
+        return -(-size // self.mesh.size) if self.mesh and self.splits_population else size
 
-def place(runs: int, floats_per_run: int) -> Placement:
-    """Lay out runs over all devices."""
-    mesh = mesh_for(runs)
-    share = -(-runs // (mesh.size if mesh else 1))
-    widest = share
-    if jax.default_backend() == "cpu":
-        widest = int(np.clip(_CHUNK_FLOATS // floats_per_run // 16 * 16, 16, _WIDEST_CHUNK))
+    def over_population(
+        self, function: Callable[[Any, Any], Tree], shared: Any, points: Any, size: int
+    ) -> Tree:
+        """`function(shared, points)`, with the leading axis of `points` and the result split."""
+        if self.mesh is None or not self.splits_population:
+            return function(shared, points)
+        extra = -size % self.mesh.size
+        result = jax.shard_map(
+            lambda *arguments: lax.all_gather(function(*arguments), _AXIS, tiled=True),
+            mesh=self.mesh,
+            in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(shared, jax.tree.map(lambda x: _repeat_last(x, extra, 0), points))
+        return jax.tree.map(lambda x: x[:size], result)
+
+    @property
+    def _run_mesh(self) -> Mesh | None:
+        return None if self.splits_population else self.mesh
+
+
+@contextlib.contextmanager
+def on_the_cpu() -> Iterator[None]:
+    """The settings for a search's own work, where an accelerator is the objective's to use."""
+    platforms = jax.config.values["jax_platforms"]
+    device = jax.local_devices(backend="cpu" if not platforms or "cpu" in platforms else None)[0]
+    with (
+        jax.default_device(device),
+        jax.enable_x64(True),
+        jax.transfer_guard("allow"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def side_by_side(runs: int | None) -> Placement:
+    """All runs in one batch, wherever the caller is."""
+    return Placement(runs, 1, runs or 1, None, False, None)
+
+
+def place(
+    plan: Plan, runs: int | None, devices: Any, shard_population: bool, data: Any
+) -> Placement:
+    """Lay out a compiled search, whose objective reads `data`."""
+    home = _home(data) if _checks.is_outermost() else None
+    mesh = _mesh(devices, plan.size if shard_population else runs or 1, shard_population, home)
+    n, categoricals = plan.coordinates.size, len(plan.heights)
+    floats = 2 * n * (n if plan.covariance == "full" else 3) + 2 * int(plan.heights.sum())
+    share = widest = -(-(runs or 1) // (mesh.size if mesh and not shard_population else 1))
+    if (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu":
+        working = floats + plan.size * (n + categoricals) + 1
+        widest = int(np.clip(_CHUNK_FLOATS // working // 16 * 16, 16, _WIDEST_CHUNK))
     chunks = -(-share // widest)
-    return Placement(runs, mesh, chunks, lanes=widest if chunks > 8 else -(-share // chunks))
+    lanes = widest if chunks > 8 else -(-share // chunks)
+    if (held := chunks * lanes * (floats + HISTORY_LENGTH)) > MOST_FLOATS_PER_DEVICE:
+        raise ValueError(
+            f"runs={runs:,} of this size would hold {held:,} numbers on each device, and the limit"
+            f' is {MOST_FLOATS_PER_DEVICE:,}. Make fewer at a time, or use covariance="diagonal".'
+        )
+    splits = shard_population and mesh is not None
+    return Placement(runs, chunks, lanes, mesh, splits, None if mesh else home)
 
 
-def mesh_for(pieces: int) -> Mesh | None:
-    """The devices for so many pieces of work, or `None` where there is nothing to spread."""
-    devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:pieces]
-    if pieces == 1 or len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
-        return None
-    return Mesh(np.array(devices), (_AXIS,))
+def _mesh(devices: Any, pieces: int, is_asked_for: bool, home: Any) -> Mesh | None:
+    """The devices for so many pieces of work, or `None` to leave it where the caller is."""
+    is_under_a_mesh = not jax.sharding.get_abstract_mesh().empty
+    if devices is not None:
+        devices = _checked(devices)
+        if is_under_a_mesh:
+            raise ValueError("devices cannot be chosen under jax.set_mesh or shard_map.")
+    else:
+        # A trace cannot see where its arrays will be, so it must not bring other devices.
+        is_placed = jax.config.values["jax_default_device"] or home or not _checks.is_outermost()
+        devices = jax.devices()
+        if is_under_a_mesh or min(pieces, len(devices)) == 1 or (is_placed and not is_asked_for):
+            return None
+    spans_hosts = len({device.process_index for device in devices}) > 1
+    return Mesh(np.array(devices if spans_hosts else devices[:pieces]), (_AXIS,))
 
 
-def over_devices(function: Callable[[Any], jax.Array], params: Any, mesh: Mesh) -> jax.Array:
-    """`vmap(function)(params)`, with each device taking some of the points."""
-    count = len(jax.tree.leaves(params)[0])
-    params = jax.tree.map(lambda x: _repeat_last(x, -count % mesh.size, 0), params)
+def _checked(devices: Any) -> Sequence[Any]:
+    given = devices.devices if isinstance(devices, Mesh) else devices
+    listed = list(np.array(given, dtype=object).ravel())
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise TypeError(f"devices must be some of jax.devices(), not {devices!r}.")
+    if len(set(listed)) < len(listed) or len({device.platform for device in listed}) > 1:
+        raise ValueError(f"devices must differ, and be of one platform, but are {listed}.")
+    return listed
 
-    def evaluate(share: Any) -> jax.Array:
-        return lax.all_gather(jax.vmap(function)(share), _AXIS, tiled=True)
 
-    return jax.shard_map(
-        evaluate,
-        mesh=mesh,
-        in_specs=PartitionSpec(_AXIS),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )(params)[:count]
+def _home(data: Any) -> Any:
+    """Replicated over the devices that the first committed array has."""
+    for x in jax.tree.leaves(data):
+        if isinstance(x, jax.Array) and x.committed:
+            mesh = getattr(x.sharding, "mesh", None)
+            return x.sharding if mesh is None else NamedSharding(mesh, PartitionSpec())
+    return None
 
 
 def _repeat_last(x: jax.Array, times: int, axis: int) -> jax.Array:

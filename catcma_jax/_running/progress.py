@@ -8,15 +8,16 @@ from tqdm import tqdm
 
 
 def is_interactive() -> bool:
-    """Whether output goes to a terminal or a notebook."""
-    return "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+    """Whether output goes to a terminal or a notebook, on the first of the hosts."""
+    is_watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+    return is_watched and jax.process_index() == 0
 
 
 class Bar:
     """Evaluations and the best value. It appears at its first update."""
 
     def __init__(self, budget: int) -> None:
-        self._budget = budget
+        self.budget = budget
         self._bar: Any = None
 
     @property
@@ -27,12 +28,8 @@ class Bar:
     def show(self, evaluations: Any, best: Any) -> None:
         """Move the bar to so many evaluations for each run."""
         if self._bar is None:
-            self._bar = tqdm(
-                total=self._budget,
-                initial=int(evaluations),
-                unit=" evaluations",
-                disable=jax.process_index() > 0,
-            )
+            # Any `disable` given to tqdm would overrule the user's TQDM_DISABLE.
+            self._bar = tqdm(total=self.budget, initial=int(evaluations), unit=" evaluations")
         self._bar.set_postfix_str(f"best={float(best):.6g}", refresh=False)
         self._bar.update(int(evaluations) - self._bar.n)
 

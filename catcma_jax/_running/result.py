@@ -1,17 +1,33 @@
 """What `minimize` returns."""
 
-from typing import Any
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from catcma_jax._kernels.record import Record, static
-from catcma_jax._optimiser.state import State, is_known, status_summary, summary
+from catcma_jax._kernels.record import Fixed, Record, static
+from catcma_jax._optimiser.state import State, is_known, status_summary, summary, to_run
 from catcma_jax._optimiser.stopping import Status
-from catcma_jax._space.choice import pick
-from catcma_jax._space.listed import Listed
-from catcma_jax._space.tree import Tree
+from catcma_jax._running.trials import TrialsSoFar, aux_columns
+from catcma_jax._space.choice import Choice, pick
+from catcma_jax._space.space import Point, Space
+
+
+class Snapshot(NamedTuple):
+    """The arrays of a search as the caller sees them, for a result or a checkpoint.
+
+    Attributes:
+        marks: The evaluations of the history.
+        aux: Named arrays that go with each answer.
+    """
+
+    state: State
+    status: Any
+    marks: Any
+    history: Any
+    aux: dict[str, Any]
 
 
 class History(Record):
@@ -30,22 +46,46 @@ class Result(Record):
     """The outcome of `minimize`. With `runs=N`, every field has a leading axis N.
 
     Attributes:
-        params: The best point, in the form that the objective receives.
-        fitness: `()`, its value.
+        fitness: `()`, the value of `params`.
         evaluations: `()`, how many were spent when the run stopped.
         status: `()`, why it stopped. It compares with `Status`.
         history: The best value so far against evaluations.
         state: The optimiser's last state.
     """
 
-    params: Any
     fitness: jax.Array
     evaluations: jax.Array
     status: jax.Array
     history: History
     state: State
-    _tree: Tree = static()
-    _is_plain: bool = static()
+    _values: Any
+    _aux: Any
+    _space: Space = static()
+    _trials: TrialsSoFar | None = static()
+
+    @property
+    def params(self) -> Any:
+        """The best point, in the form that the objective receives."""
+        if self._trials is None:
+            return self._space.params(self._values)
+        return self._space.params(self._space.plain(self._answer(), np.shape(self.fitness)))
+
+    @property
+    def aux(self) -> Any:
+        """The aux of the `Outcome` at `params`, or `None`."""
+        if self._trials is None:
+            return jax.tree.map(_unfixed, self._aux, is_leaf=lambda x: isinstance(x, Fixed))
+        auxes = self._trials.auxes
+        return _stacked(auxes) if np.ndim(self.fitness) else auxes[0]
+
+    @property
+    def trials(self) -> list[dict[str, Any]] | None:
+        """With `jit=False`, every evaluation in order, as `pandas.DataFrame` takes them.
+
+        The keys are `generation`, `fitness`, `params.<name>`, `aux.<name>` and, with `runs`, `run`.
+        """
+        trials = self._trials
+        return None if trials is None else trials.rows(self._space, np.ndim(self.fitness) > 0)
 
     def best(self) -> "Result":
         """The result of the best run. A single run is its own best."""
@@ -54,34 +94,50 @@ class Result(Record):
             return self
         xp = np if isinstance(self.fitness, np.ndarray) else jnp
         index = xp.unravel_index(xp.argmin(self.fitness), shape)
-        if not self._is_plain:
-            return jax.tree.map(lambda x: x[index], self)
-        result = jax.tree.map(lambda x: x[index], self.replace(params=None))
-        return result.replace(params=self._tree.plain(result.state._memory.best))
+        result = jax.tree.map(lambda x: x[index], self)
+        if (trials := self._trials) is None:
+            return result
+        run = int(index[0])
+        return result.replace(
+            _trials=dataclasses.replace(trials, run=run, auxes=[trials.auxes[run]])
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        """`params`, `fitness`, `evaluations` and `status` as plain Python values, for JSON.
+        """`params`, `fitness`, `evaluations`, `status` and any `aux` as plain values, for JSON.
 
         A choice other than a number or `None` appears as its name. With `runs`, each value is a
         list.
         """
-        point = jax.tree.map(np.asarray, self.state._memory.best)
+        aux = jax.tree.map(_listed, self.aux, is_leaf=lambda x: isinstance(x, Choice))
+        params = {"params": self._space.params(self._json())}
+        return params | self._columns() | ({} if aux is None else {"aux": aux})
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """One flat dict for each run, as `pandas.DataFrame` takes them."""
+        columns = self._columns() | dict(zip(self._space.columns, self._json(), strict=True))
+        return [
+            {name: _element(values, index) for name, values in columns.items()}
+            | aux_columns(self._aux_of(index))
+            for index in np.ndindex(np.shape(self.fitness))
+        ]
+
+    def _aux_of(self, index: tuple[int, ...]) -> Any:
+        if self._trials is not None:
+            return self._trials.auxes[index[0] if index else 0]
+        return self.replace(_aux=jax.tree.map(lambda x: np.asarray(x)[index], self._aux)).aux
+
+    def _answer(self) -> Point:
+        return to_run(jax.tree.map(np.asarray, self.state), lanes=False).judge.answer
+
+    def _json(self) -> list[Any]:
+        return self._space.json(self._answer(), np.shape(self.fitness))
+
+    def _columns(self) -> dict[str, Any]:
         return {
-            "params": self._tree.build(np, point, np.shape(self.fitness), _as_json),
             "fitness": np.asarray(self.fitness).tolist(),
             "evaluations": np.asarray(self.evaluations).tolist(),
             "status": pick([status.name for status in Status], np.asarray(self.status)),
         }
-
-    def to_records(self) -> list[dict[str, Any]]:
-        """One flat dict for each run, as `pandas.DataFrame` takes them."""
-        whole = self.to_dict()
-        params = zip(self._tree.names, self._tree.leaves(whole.pop("params")), strict=True)
-        columns = whole | {f"params.{name}": values for name, values in params}
-        return [
-            {name: _element(values, index) for name, values in columns.items()}
-            for index in np.ndindex(np.shape(self.fitness))
-        ]
 
     def __repr__(self) -> str:
         if not is_known(self.fitness, self.status):
@@ -90,25 +146,61 @@ class Result(Record):
         if np.ndim(self.fitness):
             lines["fitness"] += f" (median {np.median(np.asarray(self.fitness)):.6g})"
         lines["evaluations"] = summary(self.evaluations)
-        best = self._tree.leaves(self.best().to_dict()["params"])
-        values = [f"{name} = {_short(x)}" for name, x in zip(self._tree.names, best, strict=True)]
+        named = zip(self._space.names, self.best()._json(), strict=True)
+        values = [f"{name} = {_short(x)}" for name, x in named]
         values[12:] = [f"… {len(values) - 12:,} more"] * (len(values) > 12)
         lines["best params" if np.ndim(self.fitness) else "params"] = f"\n{'':15}".join(values)
         title = f"Result of {np.size(self.fitness):,} runs" if np.ndim(self.fitness) else "Result"
         return "\n".join([title, *(f"  {name:13}{text}" for name, text in lines.items())])
 
 
-def _as_json(variable: Any, codes: np.ndarray) -> Any:
-    if not isinstance(variable, Listed):
-        return np.asarray(variable._plain(np.asarray(codes))).tolist()
-    options = variable._options
-    if variable._numbers is not None:
-        return pick(options.values, codes)
-    named = zip(options.names, options.values, strict=True)
-    is_literal = (type(None), bool, int, float)
-    return pick(
-        [x if type(x) in is_literal and name == repr(x) else name for name, x in named], codes
+def make_result(
+    shot: Snapshot,
+    space: Space,
+    values: Any = None,
+    aux: Any = None,
+    trials: TrialsSoFar | None = None,
+) -> Result:
+    """The result of a compiled search, with its `values` and `aux`, or of one with `trials`."""
+    state, history = shot.state, History(shot.marks, shot.history)
+    return Result(
+        state.best_fitness,
+        state.evaluations,
+        shot.status,
+        history,
+        state,
+        values,
+        aux,
+        space,
+        trials,
     )
+
+
+def _unfixed(leaf: Any) -> Any:
+    return leaf.value if isinstance(leaf, Fixed) else leaf
+
+
+def _listed(leaf: Any) -> Any:
+    if isinstance(leaf, Choice):
+        return leaf.name
+    return leaf.tolist() if isinstance(leaf, np.ndarray | np.generic | jax.Array) else leaf
+
+
+def _stacked(auxes: list[Any]) -> Any:
+    """One pytree with a leading run axis, or a list by run where the pytrees differ."""
+
+    def stack(*leaves: Any) -> Any:
+        numbers = int | float | np.ndarray | np.generic | jax.Array
+        return np.stack(leaves) if all(isinstance(x, numbers) for x in leaves) else list(leaves)
+
+    try:
+        return (
+            jax.tree.map(stack, *auxes)
+            if len({jax.tree.structure(x) for x in auxes}) == 1
+            else auxes
+        )
+    except ValueError:
+        return auxes
 
 
 def _element(nested: Any, index: tuple[int, ...]) -> Any:

@@ -1,125 +1,170 @@
-"""A batch of runs inside `minimize`, and what happens to it in each generation.
+"""The runs of one call to `minimize`, and what both of its loops do with them.
 
 Arrays here have the runs last, as the kernels like them, so a loop never transposes its carry.
 """
 
-import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from catcma_jax._kernels.lanes import each_lane
-from catcma_jax._kernels.record import Record, select
-from catcma_jax._optimiser import run
-from catcma_jax._optimiser.catcma import CatCMA
-from catcma_jax._optimiser.state import Draw, State
-from catcma_jax._optimiser.stopping import Status, is_finished
+from catcma_jax._kernels.lanes import to_lanes
+from catcma_jax._kernels.program import Program
+from catcma_jax._kernels.record import Record, select, static
+from catcma_jax._optimiser import restarts, run
+from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._optimiser.run import Draw, Run
+from catcma_jax._optimiser.stopping import Status, is_finished, last_that_applies
 
 HISTORY_LENGTH = 128
 
 
-class Limits(NamedTuple):
-    """When to stop. These are arrays, so that new values compile nothing.
+class Stage(Record):
+    """What the runs share while they have one population size. Only IPOP has several stages.
 
     Attributes:
+        plan: The optimiser of that size.
+        inits: What the variables' `init` functions draw from a key, if there are any.
         marks: `(HISTORY_LENGTH,)` evaluation counts at which the best is noted. The last is the
             budget.
-        target: `()`, NaN for none.
-    """
-
-    marks: Any
-    target: Any
-
-
-class Search(Record):
-    """The runs of a call to `minimize`.
-
-    Attributes:
-        state: Their states.
-        history: `(HISTORY_LENGTH,)`, the best value at each of the marks.
-    """
-
-    state: State
-    history: jax.Array
-
-
-@dataclasses.dataclass(frozen=True)
-class Stage:
-    """A stretch of the search with one population size.
-
-    Attributes:
-        optimiser: The optimiser of that size.
-        restarts: Whether a finished run starts afresh here, or else waits for the next stage.
-        nearby: Whether restarts may begin around the best point.
+        rule: How a finished run restarts. Without one it stops, or waits for the next stage.
         least_evaluations: The smallest budget worth a generation.
     """
 
-    optimiser: CatCMA
-    restarts: bool
-    nearby: bool
-    least_evaluations: int
+    plan: Plan
+    inits: Program | None
+    marks: Any
+    rule: restarts.Rule | None = static()
+    least_evaluations: int = static()
 
-    def outcome(self, state: State, limits: Limits) -> jax.Array:
-        """Why each run takes no further step in this stage, or `RUNNING`."""
-        spent = limits.marks[-1] - state.evaluations < self.least_evaluations
-        status = jnp.where(spent, int(Status.BUDGET_SPENT), jnp.zeros_like(state.status))
-        if not self.restarts:
-            status = jnp.where(is_finished(state.status), state.status, status)
-        status = jnp.where(state.best_fitness == -jnp.inf, int(Status.DIVERGED), status)
-        return jnp.where(state.best_fitness <= limits.target, int(Status.TARGET_REACHED), status)
 
-    def active(self, search: Search, limits: Limits) -> jax.Array:
+class Search(Record):
+    """The runs, with what `minimize` adds to each.
+
+    Attributes:
+        history: `(HISTORY_LENGTH,)`, the best value at each of the marks.
+        target: `()`, NaN for none.
+        status: `()`, why it takes no further step in this stage, or `RUNNING`.
+    """
+
+    run: Run
+    history: jax.Array
+    target: jax.Array
+    status: jax.Array
+
+    @property
+    def is_active(self) -> Any:
         """Which runs take another step in this stage."""
-        return self.outcome(search.state, limits) == int(Status.RUNNING)
-
-    def begin(self, keys: jax.Array) -> Search:
-        """New runs from `(2,)` keys."""
-        steps = self.optimiser._steps
-        state = steps.begin.of_lanes(keys, each_lane(steps.starts)(keys))
-        return Search(state, lax.broadcast(state.best_fitness, (HISTORY_LENGTH,)))
-
-    def enter(self, search: Search, limits: Limits) -> Search:
-        """Take over the runs of a stage with a smaller population."""
-        rates = run.starting_rates(self.optimiser._plan, search.history.shape[-1])
-        search = search.replace(state=search.state.replace(rates=rates))
-        going_on = dataclasses.replace(self, restarts=True).active(search, limits)
-        return search.replace(state=self._restart(search.state, going_on))
-
-    def ask(self, search: Search, active: jax.Array) -> tuple[Search, Draw]:
-        """Restart the active runs that are finished, and draw a population for each run."""
-        if self.restarts:
-            search = search.replace(state=self._restart(search.state, active))
-        drawn = self.optimiser._steps.draw.of_lanes(search.state._packed, None)
-        return search, drawn if self.optimiser._plan.surrogate else drawn._replace(origin=None)
-
-    def tell(
-        self, search: Search, drawn: Draw, fitness: jax.Array, spent: jax.Array, limits: Limits
-    ) -> Search:
-        """Tell each run its `(λ,)` fitness, of which the first `spent` values count."""
-        old, active = search.state, spent > 0
-        # A run that is told only NaN spares its batch the decomposition.
-        fitness = select(active, fitness, jnp.full_like(fitness, jnp.nan))
-        new = self.optimiser._steps.advance.of_lanes(old, drawn, fitness)
-        new = select(active, new.replace(evaluations=old.evaluations + spent, rates=old.rates), old)
-        ahead = limits.marks[:, None] > old.evaluations[None]
-        return Search(new, jnp.where(ahead, new.best_fitness[None], search.history))
-
-    def _restart(self, state: State, allowed: jax.Array) -> State:
-        steps = self.optimiser._steps
-
-        def restart(state: State, wanted: jax.Array) -> State:
-            starts = each_lane(steps.starts)(state._packed.unpack().key)
-            return steps.begin_again[self.nearby].of_lanes(state, starts, wanted)
-
-        wanted = allowed & is_finished(state.status)
-        new = lax.cond(wanted.any(), restart, lambda s, _: s, state.replace(rates=None), wanted)
-        return new.replace(rates=state.rates)
+        return self.status == int(Status.RUNNING)
 
 
-def history_marks(budget: int, size: int) -> np.ndarray:
+def stages(
+    plan: Plan, inits: Program | None, strategy: str | None, budget: int, jit: bool
+) -> list[Stage]:
+    """The stages of a restart strategy. A compiled search spends whole generations."""
+    marks, plans = _history_marks(budget, plan.size), restarts.plans(strategy, plan, budget)
+    rules = [None] * (len(plans) - 1) + [restarts.STRATEGIES[strategy]]
+    return [
+        Stage(plan, inits, marks, rule, plan.size if jit else 1)
+        for plan, rule in zip(plans, rules, strict=True)
+    ]
+
+
+def begin(stage: Stage, keys: jax.Array, opening: Opening, target: jax.Array, aux: Any) -> Search:
+    """New runs from `(2,)` keys. `aux` stands in for that of their answers."""
+    new = run.begin(stage.plan, keys, _inits(stage, keys), opening)
+    outcome = new.judge.outcome.replace(aux=aux)
+    history = lax.broadcast(outcome.fitness, (HISTORY_LENGTH,))
+    return Search(
+        new.replace(judge=new.judge.replace(outcome=outcome)), history, target, new.status
+    )
+
+
+def review(stage: Stage, search: Search) -> Search:
+    """Bring each run's status up to date with the stage's limits."""
+    own, best = search.run.status, search.run.judge.outcome.fitness
+    spent = stage.marks[-1] - search.run.evaluations < stage.least_evaluations
+    status = last_that_applies({Status.BUDGET_SPENT: spent})
+    if stage.rule is None:
+        status = jnp.where(is_finished(own), own, status)
+    ended = {Status.DIVERGED: best == -jnp.inf, Status.TARGET_REACHED: best <= search.target}
+    return search.replace(status=last_that_applies(ended, otherwise=status))
+
+
+def enter(stage: Stage, search: Search) -> Search:
+    """Take over the runs of a stage with a smaller population."""
+    rates = to_lanes(stage.plan.rates, len(search.status))
+    search = search.replace(run=search.run.replace(rates=rates))
+    restarting = stage.replace(rule=restarts.fresh)
+    return review(stage, _restart(restarting, review(restarting, search)))
+
+
+def draw(stage: Stage, search: Search) -> tuple[Search, Draw]:
+    """Restart the active runs that are finished, and draw a generation for each run."""
+    search = _restart(stage, search)
+    return search, run.draw(stage.plan, search.run)
+
+
+def update(
+    stage: Stage, search: Search, drawn: Draw, outcomes: Outcome, told: jax.Array, cost: Any
+) -> Search:
+    """Where `told`, learn from `(λ, ...)` outcomes, which took `cost` evaluations."""
+    old = search.run
+    # A run that is told only NaN spares its batch the decomposition.
+    outcomes = outcomes.replace(fitness=jnp.where(told, outcomes.fitness, jnp.nan))
+    new = run.update(stage.plan, old, drawn, outcomes).replace(evaluations=old.evaluations + cost)
+    return _moved_on(stage, search, select(told, new, old))
+
+
+def preview(stage: Stage, search: Search, points: Any, outcomes: Outcome, cost: Any) -> Search:
+    """Count the outcomes of an unfinished generation toward the answer, and learn nothing."""
+    old = search.run
+    judge, _ = old.judge.hear(points, outcomes)
+    return _moved_on(stage, search, old.replace(judge=judge, evaluations=old.evaluations + cost))
+
+
+def final_status(search: Search, stop: jax.Array, has_next_stage: jax.Array) -> jax.Array:
+    """Each run's status for a result. One that could go on gets the status `stop`."""
+    judge, status = search.run.judge, search.status
+    best = judge.outcome.fitness
+    could_go_on = search.is_active | (is_finished(status) & has_next_stage & (best > -jnp.inf))
+    status = jnp.where(could_go_on, stop, status)
+    # These say more than that the evaluations ran out.
+    is_over = ~could_go_on | (stop == int(Status.CONVERGED))
+    is_constant = (judge.worst_fitness == best) & (search.run.generation > 1)
+    telling = {
+        Status.STALLED: (status == int(Status.BUDGET_SPENT)) & is_constant,
+        Status.NO_FINITE_VALUE: is_over & (best == jnp.inf),
+    }
+    return last_that_applies(telling, otherwise=status)
+
+
+def _moved_on(stage: Stage, search: Search, new: Run) -> Search:
+    ahead = stage.marks[:, None] > search.run.evaluations[None]
+    history = jnp.where(ahead, new.judge.outcome.fitness[None], search.history)
+    return review(stage, search.replace(run=new, history=history))
+
+
+def _restart(stage: Stage, search: Search) -> Search:
+    if (rule := stage.rule) is None:
+        return search
+
+    def restart(old: Run) -> Run:
+        return restarts.restart(stage.plan, rule, old, _inits(stage, old.key), wanted)
+
+    wanted = search.is_active & is_finished(search.run.status)
+    return search.replace(run=lax.cond(wanted.any(), restart, lambda old: old, search.run))
+
+
+def _inits(stage: Stage, keys: jax.Array) -> Any:
+    return stage.inits and stage.inits.over_lanes(keys)
+
+
+def _history_marks(budget: int, size: int) -> np.ndarray:
     """Every generation at first, then in equal ratios up to the budget."""
     generations = -(-budget // size)
     marks = [1]

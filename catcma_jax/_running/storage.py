@@ -1,11 +1,12 @@
 """Named arrays and a manifest in a directory, written all or not at all.
 
     <path>/catcma-<number>/manifest.json   format version, checksums, and the caller's entries
-    <path>/catcma-<number>/arrays/         Orbax
+    <path>/catcma-<number>/arrays.npz      in format 1, Orbax's folder `arrays`
 
-A save is written under another name and then renamed, and only then are older ones removed.
+A save is written under another name, read back, and renamed. Only then are older ones removed.
 """
 
+import contextlib
 import json
 import os
 import re
@@ -20,22 +21,23 @@ import numpy as np
 
 from catcma_jax import _checks
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-_SAVE = re.compile(r"catcma-(\d+)")
-_UNFINISHED = "catcma-unfinished-"
-
-
-def orbax() -> Any:
-    """The Orbax module, if it can be used here."""
-    if jax.process_count() > 1:
-        raise ValueError("Checkpoints work in one process only, not under jax.distributed.")
-    return _checks.import_extra("orbax.checkpoint", "checkpoint")
+_SAVE = re.compile(r"catcma-\d{6,}")
+_DRAFT = re.compile(r"catcma-unfinished-[0-9a-f]{32}")
+_URL = re.compile(r"[a-z][a-z0-9+.-]+:/|.*://", re.IGNORECASE)  # a Path drops one of the slashes
+_MANIFEST, _ARRAYS, _ORBAX = "manifest.json", "arrays.npz", "arrays"
 
 
 def directory(path: Any) -> Path:
     """An absolute local path that is not a file."""
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "://" in os.fspath(path):
+    if jax.process_count() > 1:
+        raise ValueError("Checkpoints work in one process only, not under jax.distributed.")
+    if (
+        not isinstance(path, str | os.PathLike)
+        or not os.fspath(path)
+        or _URL.match(os.fspath(path))
+    ):
         raise TypeError(f"A checkpoint's path must name a local directory, not {path!r}.")
     result = Path(path).expanduser().resolve()
     if result.exists() and not result.is_dir():
@@ -51,58 +53,115 @@ def latest(root: Path) -> Path | None:
 def read_manifest(save: Path) -> dict[str, Any]:
     """The manifest of a save, if this version can read it."""
     try:
-        manifest = json.loads((save / "manifest.json").read_bytes())
-        version = manifest["format_version"]
-        is_newer = version > FORMAT_VERSION
-        intact = is_newer or manifest.pop("checksum") == _manifest_checksum(manifest)
+        manifest = json.loads((save / _MANIFEST).read_bytes())
+        version, checksum = manifest["format_version"], manifest.pop("checksum", None)
+        is_newer, intact = version > FORMAT_VERSION, checksum == _manifest_checksum(manifest)
     except (OSError, ValueError, LookupError, TypeError) as error:
-        raise _damaged(save, f"its manifest cannot be read ({error})") from error
+        raise damaged(save, f"its manifest cannot be read ({error})") from error
     if is_newer:
+        doubt = "" if intact else ", or is damaged"
         raise ValueError(
-            f"The checkpoint {save} has the newer format {version}, and this catcma_jax reads up"
-            f" to {FORMAT_VERSION}. Upgrade catcma-jax."
+            f"The checkpoint {save} has the newer format {version}{doubt}, and this catcma_jax"
+            f" reads up to {FORMAT_VERSION}. Upgrade catcma-jax."
         )
     if not intact:
-        raise _damaged(save, "its manifest has been changed")
+        raise damaged(save, "its manifest has been changed")
     return manifest
 
 
 def read_arrays(save: Path, manifest: dict[str, Any]) -> dict[str, np.ndarray]:
     """The arrays of a save. Nothing in the files is run, or chooses the code that reads them."""
-    ocp = orbax()
-    arguments = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in manifest["arrays"]}
+    read = _read_orbax if manifest["format_version"] == 1 else _read_npz
     try:
-        with ocp.Checkpointer(ocp.PyTreeCheckpointHandler()) as checkpointer:
-            restore = ocp.args.PyTreeRestore(restore_args=arguments)
-            arrays = checkpointer.restore(save / "arrays", args=restore)
-    except Exception as error:  # Orbax and TensorStore raise many kinds
-        raise _damaged(save, "its arrays cannot be read") from error
-    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+        arrays = read(save, list(manifest["arrays"]))
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # the readers raise many kinds
+        raise damaged(save, "its arrays cannot be read") from error
     if _checksums(arrays) != manifest["arrays"]:
-        raise _damaged(save, "its arrays do not match their checksums")
+        raise damaged(save, "its arrays do not match their checksums")
     return arrays
 
 
-def write(root: Path, entries: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write(root: Path, entries: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Add a save, and then remove those before it."""
-    ocp = orbax()
-    earlier = _saves(root)
-    draft = root / f"{_UNFINISHED}{uuid.uuid4().hex}"
+    draft = root / f"catcma-unfinished-{uuid.uuid4().hex}"
     draft.mkdir(parents=True)
-    with ocp.Checkpointer(ocp.PyTreeCheckpointHandler()) as checkpointer:
-        checkpointer.save(draft / "arrays", args=ocp.args.PyTreeSave(arrays))
-    manifest = {"format_version": FORMAT_VERSION, **entries, "arrays": _checksums(arrays)}
-    with (draft / "manifest.json").open("w", encoding="ascii") as file:
-        json.dump(manifest | {"checksum": _manifest_checksum(manifest)}, file, indent=1)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.rename(root / f"catcma-{max(map(_number, earlier), default=0) + 1:06}")
-    for outdated in [*earlier, *root.glob(f"{_UNFINISHED}*")]:
-        shutil.rmtree(outdated, ignore_errors=True)
+    earlier = _saves(root)
+    try:
+        manifest = {"format_version": FORMAT_VERSION, **entries, "arrays": _checksums(arrays)}
+        with (draft / _ARRAYS).open("wb") as binary:
+            np.savez(binary, *arrays.values())
+            _flush(binary)
+        with (draft / _MANIFEST).open("w", encoding="ascii") as text:
+            json.dump(manifest | {"checksum": _manifest_checksum(manifest)}, text, indent=1)
+            _flush(text)
+        _flush_directory(draft)
+        read_arrays(draft, read_manifest(draft))
+        taken = [entry for entry in root.iterdir() if _SAVE.fullmatch(entry.name)]
+        draft.rename(root / f"catcma-{max(map(_number, taken), default=0) + 1:06}")
+        _flush_directory(root)
+        for save in earlier:
+            _remove(save)
+    finally:
+        for entry in root.iterdir():
+            if _DRAFT.fullmatch(entry.name):
+                shutil.rmtree(entry, ignore_errors=True)
+
+
+def damaged(path: Path, cause: str) -> ValueError:
+    """The error for a part of a checkpoint that cannot be trusted."""
+    return ValueError(f"The checkpoint {path} is cut off or damaged: {cause}.")
+
+
+def _read_npz(save: Path, names: list[str]) -> dict[str, np.ndarray]:
+    """The arrays are in the manifest's order, since users' text makes a poor file name."""
+    with np.load(save / _ARRAYS, allow_pickle=False) as file:
+        return {name: file[f"arr_{number}"] for number, name in enumerate(names)}
+
+
+def _read_orbax(save: Path, names: list[str]) -> dict[str, np.ndarray]:
+    """Read the store that Orbax wrote first: it merged none if the path had `[` or `*` in it."""
+    tensorstore = _checks.import_extra("tensorstore", "checkpoint")
+    base = {"driver": "file", "path": f"{save / _ORBAX / 'ocdbt.process_0'}/"}
+    stores = {name: {"driver": "ocdbt", "base": base, "path": name} for name in names}
+    return {
+        name: tensorstore.open({"driver": "zarr", "kvstore": store}, read=True)
+        .result()
+        .read()
+        .result()
+        for name, store in stores.items()
+    }
 
 
 def _saves(root: Path) -> list[Path]:
-    return [entry for entry in root.glob("catcma-*") if _SAVE.fullmatch(entry.name)]
+    """The folders that have a save's name, and some part of one."""
+    named = [entry for entry in root.glob("catcma-*") if _SAVE.fullmatch(entry.name)]
+    return [x for x in named if any((x / part).exists() for part in (_MANIFEST, _ARRAYS, _ORBAX))]
+
+
+def _remove(save: Path) -> None:
+    """Remove what this library wrote in a folder, and the folder if that was all."""
+    with contextlib.suppress(OSError, ValueError):
+        if read_manifest(save)["format_version"] == 1:
+            shutil.rmtree(save / _ORBAX)
+        (save / _ARRAYS).unlink(missing_ok=True)
+        (save / _MANIFEST).unlink()
+        save.rmdir()
+
+
+def _flush(file: Any) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _flush_directory(path: Path) -> None:
+    with contextlib.suppress(OSError):  # not every system can
+        handle = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(handle)
+        finally:
+            os.close(handle)
 
 
 def _number(save: Path) -> int:
@@ -118,7 +177,3 @@ def _checksums(arrays: dict[str, np.ndarray]) -> dict[str, str]:
 
 def _manifest_checksum(manifest: dict[str, Any]) -> str:
     return f"{zlib.crc32(json.dumps(manifest, sort_keys=True).encode()):08x}"
-
-
-def _damaged(save: Path, cause: str) -> ValueError:
-    return ValueError(f"The checkpoint {save} is cut off or damaged: {cause}.")

@@ -1,34 +1,72 @@
 """The Gaussian's coordinates: the reals, followed by the integers and ordinals."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from catcma_jax._kernels.lanes import to_lanes
+from catcma_jax._kernels.record import Record, static
 from catcma_jax._space.levels import Levels
 from catcma_jax._space.reals import Reals
-from catcma_jax._space.tree import Point, Tree
+from catcma_jax._space.space import Point, Space
 
 
-class Coordinates:
-    """Maps between `(..., n)` coordinates and the codes of a `Point`, with runs in the lanes."""
+class Coordinates(Record):
+    """Maps between `(..., n)` coordinates and the codes of a `Point`, with runs in the lanes.
 
-    def __init__(self, tree: Tree) -> None:
-        self.first_level = tree.sizes["reals"]
-        self.size = self.first_level + tree.sizes["levels"]
-        self.reals = Reals(tree.free("reals"), tree.dtype) if tree.sizes["reals"] else None
-        self.levels = Levels(tree.free("levels"), tree.dtype) if tree.sizes["levels"] else None
-        parts = [part for part in (self.reals, self.levels) if part]
-        self.widest = np.concatenate([np.empty((0, 1), tree.dtype), *(p.widest for p in parts)])
+    A space's numbers are its leaves, so like spaces share compiled code.
+
+    Attributes:
+        widest: The greatest useful spread of each coordinate, `(n,)`, if any has one.
+        first_level: N_co, where the integers begin.
+        size: n.
+    """
+
+    reals: Reals | None
+    levels: Levels | None
+    widest: Any
+    first_level: int = static()
+    size: int = static()
+
+    @classmethod
+    def of(cls, space: Space) -> Self:
+        """The coordinates of a space."""
+        sizes, dtype = space.sizes, space.dtype
+        reals = Reals.of(space.free("reals"), dtype) if sizes["reals"] else None
+        levels = Levels.of(space.free("levels"), dtype) if sizes["levels"] else None
+        limits = [part.widest for part in (reals, levels) if part]
+        widest = np.concatenate(limits) if any(np.isfinite(x).any() for x in limits) else None
+        return cls(reals, levels, widest, sizes["reals"], sizes["reals"] + sizes["levels"])
+
+    def without_lanes(self) -> Self:
+        """The same numbers as `(n,)` arrays. `decode` and `centres` then work on a single run."""
+        return jax.tree.map(lambda x: x[..., 0], self)
 
     def decode(self, x: jax.Array, categories: jax.Array | None) -> Point:
         """The point at coordinates `x`, with these categories."""
+        reals = lax.slice_in_dim(x, 0, self.first_level, axis=self._axis)
+        levels = lax.slice_in_dim(x, self.first_level, None, axis=self._axis)
         return Point(
-            reals=self.reals and self.reals.values(x[..., : self.first_level, :]),
-            levels=self.levels and self.levels.positions(x[..., self.first_level :, :]),
+            reals=self.reals and self.reals.values(reals),
+            levels=self.levels and self.levels.positions(levels),
             categories=categories,
         )
+
+    def centres(self, point: Point) -> jax.Array:
+        """A point's coordinates between the bounds, with each integer at its cell's centre."""
+        parts = [self.reals.scaled(point.reals)] if self.reals else []
+        parts += [self.levels.coordinates(point.levels)] if self.levels else []
+        return jnp.concatenate(parts, self._axis)
+
+    def unfolded(self, x: jax.Array) -> jax.Array:
+        """The mean at which draws are centred on `(n,)` coordinates between the bounds."""
+        if not self.reals:
+            return x
+        reals = x[: self.first_level]
+        return jnp.concatenate([self.reals.unfold(reals, reals), x[self.first_level :]])
 
     def encode(self, point: Point, near: jax.Array) -> jax.Array:
         """Of the coordinates that give a point, those closest to `near`, `(n,)`."""
@@ -42,18 +80,24 @@ class Coordinates:
         return jnp.concatenate(parts, axis=-2)
 
     def start(self, given: Any, lanes: int) -> jax.Array:
-        """The starting mean, `(n,)`. `given` holds values drawn for it, and NaN elsewhere."""
+        """The starting mean, `(n,)`. `given` may hold values drawn for it, and NaN elsewhere."""
         parts = []
         if self.reals:
             mean = jnp.asarray(self.reals.mean)
-            if given.reals is not None:
+            if given and given.reals is not None:
                 drawn = self.reals.scaled(self.reals.legal(given.reals))
                 mean = jnp.where(jnp.isnan(given.reals), mean, drawn)
-            parts.append(self.reals.unfold(mean, mean))
+            parts.append(mean)
         if self.levels:
             mean = jnp.asarray(self.levels.mean)
-            if given.levels is not None:
+            if given and given.levels is not None:
                 drawn = self.levels.coordinates_of_values(given.levels)
                 mean = jnp.where(jnp.isnan(given.levels), mean, drawn)
             parts.append(mean)
-        return jnp.concatenate([jnp.broadcast_to(part, (len(part), lanes)) for part in parts])
+        return self.unfolded(jnp.concatenate(to_lanes(parts, lanes)))
+
+    @property
+    def _axis(self) -> int:
+        """Where the coordinates run: before the lanes, if there are any."""
+        part = self.reals or self.levels
+        return -part.mean.ndim if part else -1

@@ -5,28 +5,44 @@ A coordinate is the position, or the logarithm of the value, in units of the sta
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax._distributions.integer import Cell
+from catcma_jax._kernels.record import Record
 from catcma_jax._space.listed import Ordinal
 from catcma_jax._space.ranges import SHARE_OF_WIDTH, Int
 from catcma_jax._space.variable import integer_type
 
 
-class Levels:
-    """The free elements of some `Int`s and `Ordinal`s, side by side.
+class Levels(Record):
+    """The free elements of some `Int`s and `Ordinal`s, side by side. Every array is `(N_in,)`.
 
     Attributes:
-        mean: The starting coordinates, `(N_in,)`.
-        widest: The greatest useful spread of each coordinate, `(N_in,)`.
-        last: The greatest position, `(N_in,)`.
+        mean: The starting coordinates.
+        widest: The greatest useful spread of each coordinate.
+        unit: The starting spread, in positions or in their logarithm.
+        log: Which are searched as logarithms, or `None` if none is.
+        low: The least value, and `step` the gap between values.
+        last: The greatest position.
+        top: The greatest value in steps. Logarithms count from it, where the steps are finest.
     """
 
-    def __init__(self, variables: Sequence[Int | Ordinal], dtype: np.dtype) -> None:
+    mean: Any
+    widest: Any
+    unit: Any
+    log: Any
+    low: Any
+    step: Any
+    last: Any
+    top: Any
+
+    @classmethod
+    def of(cls, variables: Sequence[Int | Ordinal], dtype: np.dtype) -> Self:
+        """For a search of these variables in `dtype`."""
         ranges = [
             v if isinstance(v, Int) else Int(0, len(v._options.values) - 1, shape=v.shape)
             for v in variables
@@ -39,36 +55,45 @@ class Levels:
             return np.concatenate(free)[:, None]
 
         low, step, init, sigma = join("low"), join("step"), join("init"), join("sigma")
-        self._dtype, self._log, self.last = dtype, join("log"), join("_last").astype(dtype)
-        # Logarithms count from the greatest value, where the steps are finest.
-        self._top = np.where(self._log, low / step + self.last, 1).astype(dtype)
-        self._low, self._step = low.astype(dtype), step.astype(dtype)
-        start, stop = self._warp(np, np.full(low.shape, -0.5)), self._warp(np, self.last + 0.5)
-        given = np.where(self._log, sigma * math.log(10), sigma / step)
+        log, last = join("log"), join("_last").astype(dtype)
+        grid = cls(
+            mean=None,
+            widest=None,
+            unit=None,
+            log=log if log.any() else None,
+            low=low.astype(dtype),
+            step=step.astype(dtype),
+            last=last,
+            top=np.where(log, low / step + last, 1).astype(dtype),
+        )
+        start, stop = grid._warp(np, np.full(low.shape, -0.5)), grid._warp(np, last + 0.5)
+        given = np.where(log, sigma * math.log(10), sigma / step)
         unit = np.where(np.isnan(sigma), SHARE_OF_WIDTH * (stop - start), given)
-        self._unit = unit.astype(dtype)
-        mean = np.where(np.isnan(init), (start + stop) / 2, self._warp(np, (init - low) / step))
-        self.mean = (mean / unit).astype(dtype)
-        self.widest = np.maximum(1, (stop - start) / unit / 2).astype(dtype)
+        mean = np.where(np.isnan(init), (start + stop) / 2, grid._warp(np, (init - low) / step))
+        return grid.replace(
+            mean=(mean / unit).astype(dtype),
+            widest=np.maximum(1, (stop - start) / unit / 2).astype(dtype),
+            unit=unit.astype(dtype),
+        )
 
     def positions(self, x: jax.Array) -> jax.Array:
         """The nearest positions to `(..., N_in)` coordinates."""
-        x = x * self._unit
-        if self._log.any():
-            x = jnp.where(self._log, self.last + self._top * jnp.expm1(x), x)
-        return jnp.clip(jnp.round(x), 0, self.last).astype(integer_type(self._dtype))
+        x = x * self.unit
+        if self.log is not None:
+            x = jnp.where(self.log, self.last + self.top * jnp.expm1(x), x)
+        return jnp.clip(jnp.round(x), 0, self.last).astype(integer_type(self.last.dtype))
 
     def coordinates(self, positions: jax.Array) -> jax.Array:
         """The coordinates of `(..., N_in)` positions, which need not be whole."""
-        return self._warp(jnp, positions.astype(self._dtype)) / self._unit
+        return self._warp(jnp, positions.astype(self.last.dtype)) / self.unit
 
     def coordinates_of_values(self, values: jax.Array) -> jax.Array:
         """The coordinates of the `(N_in,)` values of `Int`s."""
-        return self.coordinates(jnp.clip((values - self._low) / self._step, 0, self.last))
+        return self.coordinates(jnp.clip((values - self.low) / self.step, 0, self.last))
 
     def cell(self, positions: jax.Array) -> Cell:
         """The coordinates that round to `(..., N_in)` positions."""
-        at = positions.astype(self._dtype)
+        at = positions.astype(self.last.dtype)
         return Cell(
             lower=jnp.where(at == 0, -jnp.inf, self.coordinates(at - 0.5)),
             centre=self.coordinates(at),
@@ -76,11 +101,11 @@ class Levels:
         )
 
     def _warp(self, xp: Any, positions: Any) -> Any:
-        if not self._log.any():
+        if self.log is None:
             return positions
         # The cell of the least value ends at half of it, even where a step is longer than that.
-        least = np.where(self._log, self._low / self._step / self._top / 2, 1)
-        fraction = (positions - self.last) / self._top
+        least = xp.where(self.log, self.low / self.step / self.top / 2, 1)
+        fraction = (positions - self.last) / self.top
         near_top = xp.log1p(xp.maximum(fraction, -0.5))
-        near_zero = xp.log(xp.maximum(2 * least + positions / self._top, least))
-        return xp.where(self._log, xp.where(fraction > -0.5, near_top, near_zero), positions)
+        near_zero = xp.log(xp.maximum(2 * least + positions / self.top, least))
+        return xp.where(self.log, xp.where(fraction > -0.5, near_top, near_zero), positions)

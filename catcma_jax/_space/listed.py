@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -75,13 +75,22 @@ class Listed(Variable):
             return self._numbers[codes]
         return pick(self._options.values, codes)
 
-    def _codes(self, values: Any, dtype: np.dtype) -> Any:
-        if isinstance(values, Choice):
-            if values._options.names != self._options.names:
-                raise ValueError(f"got a Choice among {values._options}.")
-            return values.index
-        if self._numbers is None:
-            return np.array(self._find_all(values, 1 + len(self.shape)))
+    def _json(self, codes: np.ndarray) -> Any:
+        return pick(self._spelled, codes)
+
+    @functools.cached_property
+    def _spelled(self) -> Sequence[Any]:
+        """Each choice for JSON: a number or `None` as itself, and any other as its name."""
+        if self._numbers is not None:
+            return self._options.values
+        named = zip(self._options.names, self._options.values, strict=True)
+        literal = (type(None), bool, int, float)
+        return [x if type(x) in literal and name == repr(x) else name for name, x in named]
+
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
+        if self._numbers is None or isinstance(values, Choice):
+            found = self._find_all(values, axes + len(self.shape))
+            return jnp.asarray(found) if _checks.is_traced(found) else np.array(found)
         traced = _checks.is_traced(values)
         xp: Any = jnp if traced else np
         order = np.argsort(self._numbers).astype(np.int32)
@@ -98,10 +107,13 @@ class Listed(Variable):
 
     def _find_all(self, values: Any, depth: int) -> Any:
         if isinstance(values, Choice):
+            if values._options.names != self._options.names:
+                raise ValueError(f"got a Choice among {values._options}.")
             return values.index
-        if not depth:
+        if not depth and not _checks.is_traced(values):
             return self._options.find(as_python(values))
-        if _checks.is_traced(values) or isinstance(values, str) or not hasattr(values, "__iter__"):
+        is_sequence = hasattr(values, "__iter__") and not isinstance(values, str | jax.core.Tracer)
+        if not (depth and is_sequence):
             raise ValueError(f"expected a Choice, or lists of names or choices, not {values!r}.")
         return [self._find_all(value, depth - 1) for value in values]
 

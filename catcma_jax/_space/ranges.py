@@ -38,6 +38,11 @@ class Range(Variable):
         self, low: np.ndarray, high: np.ndarray, shape: Any, log: Any, init: Any, sigma: Any
     ) -> None:
         kind = type(self).__name__
+        if _checks.is_traced(init):
+            raise TypeError(
+                "init must be known when tracing, since a space is static. Give a traced point as"
+                " start, to minimize or to opt.init."
+            )
         start = None if init is None or callable(init) else numbers("init", init).astype(float)
         sigma = None if sigma is None else numbers("sigma", sigma).astype(float)
         shape = shape_of(shape, low=low, high=high, init=start, sigma=sigma)
@@ -134,7 +139,7 @@ class Float(Range):
     def _plain(self, codes: np.ndarray) -> Any:
         return as_python(codes)
 
-    def _codes(self, values: Any, dtype: np.dtype) -> Any:
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
         if _checks.is_traced(values):
             return jnp.nan_to_num(jnp.asarray(values, dtype))
         values = numbers("a value", values)
@@ -195,12 +200,13 @@ class Int(Range):
             raise beyond(dtype, f"only {countable:,} steps can be told apart")
 
     def _value(self, codes: jax.Array, dtype: np.dtype) -> jax.Array:
-        return jnp.broadcast_to(self.low.astype(codes.dtype), codes.shape) + self.step * codes
+        low = self.low.astype(codes.dtype)
+        return (np.broadcast_to(low, codes.shape) if low.ndim else low) + self.step * codes
 
     def _plain(self, codes: np.ndarray) -> Any:
         return as_python(self.low + self.step * codes.astype(np.int64))
 
-    def _codes(self, values: Any, dtype: np.dtype) -> Any:
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
         whole = integer_type(dtype)
         if _checks.is_traced(values):
             low, high = self.low.astype(whole), (self.low + self.step * self._last).astype(whole)

@@ -8,26 +8,52 @@ then becomes a smooth minimum, and no penalty has to match the scale of the obje
 
 import math
 from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from catcma_jax._kernels.record import Record, static
 from catcma_jax._space.ranges import Float
 
 _LN_10 = math.log(10)
 
 
-class Reals:
-    """The free elements of some `Float`s, side by side.
+class Reals(Record):
+    """The free elements of some `Float`s, side by side. Every array is `(N_co,)`.
 
     Attributes:
-        mean: The starting coordinates, `(N_co,)`.
+        mean: The starting coordinates.
+        widest: The greatest useful spread of each coordinate.
+        unit: The starting spread, in values or decades.
+        log: Which are searched as logarithms, or `None` if none is.
+        low: The least value, and `high` the greatest.
+        lower: The coordinate of the lower bound, and `upper` that of the upper.
+        bend: How far beyond a bound its mirror stands.
+        centre: The coordinate midway between two bounds.
+        period: After how much the mirrored line repeats, and `frequency` its inverse; or 0.
         is_bounded: Whether any has a bound.
-        widest: The greatest useful spread of each coordinate, `(N_co,)`.
     """
 
-    def __init__(self, variables: Sequence[Float], dtype: np.dtype) -> None:
+    mean: Any
+    widest: Any
+    unit: Any
+    log: Any
+    low: Any
+    high: Any
+    lower: Any
+    upper: Any
+    bend: Any
+    centre: Any
+    period: Any
+    frequency: Any
+    is_bounded: bool = static()
+
+    @classmethod
+    def of(cls, variables: Sequence[Float], dtype: np.dtype) -> Self:
+        """For a search of these variables in `dtype`."""
+
         def join(parts: list[np.ndarray]) -> np.ndarray:
             free = [v._flat(part)[v._free] for v, part in zip(variables, parts, strict=True)]
             return np.concatenate(free)[:, None]
@@ -42,34 +68,37 @@ class Reals:
         upper = join([v._warp(v.high) for v in variables]) / unit
         bend = np.minimum(0.2, (upper - lower) / 20)
         boxed = np.isfinite(cast(4 * (upper - lower)))
-        self._log = join([np.array(v.log) for v in variables])
-        self._low = _inward(join([v.low for v in variables]), dtype, +1)
-        self._high = _inward(join([v.high for v in variables]), dtype, -1)
-        self.is_bounded = np.isfinite(cast(lower)).any() or np.isfinite(cast(upper)).any()
-        self._unit, self._bend = cast(unit), cast(bend)
-        self._lower, self._upper = cast(lower), cast(upper)
-        self._centre = cast(np.where(boxed, lower, 0) / 2 + np.where(boxed, upper, 0) / 2)
-        self._period = cast(np.where(boxed, 2 * (upper - lower + 2 * bend), 0))
-        self._frequency = cast(np.where(boxed, 0.5 / (upper - lower + 2 * bend), 0))
-        self.mean = cast(mean / unit)
-        self.widest = cast(np.maximum(1, (upper - lower) / 3))
+        log = join([np.array(v.log) for v in variables])
+        return cls(
+            mean=cast(mean / unit),
+            widest=cast(np.maximum(1, (upper - lower) / 3)),
+            unit=cast(unit),
+            log=log if log.any() else None,
+            low=_inward(join([v.low for v in variables]), dtype, +1),
+            high=_inward(join([v.high for v in variables]), dtype, -1),
+            lower=cast(lower),
+            upper=cast(upper),
+            bend=cast(bend),
+            centre=cast(np.where(boxed, lower, 0) / 2 + np.where(boxed, upper, 0) / 2),
+            period=cast(np.where(boxed, 2 * (upper - lower + 2 * bend), 0)),
+            frequency=cast(np.where(boxed, 0.5 / (upper - lower + 2 * bend), 0)),
+            is_bounded=bool(np.isfinite(cast(lower)).any() or np.isfinite(cast(upper)).any()),
+        )
 
     def values(self, x: jax.Array) -> jax.Array:
         """The values at `(..., N_co)` coordinates."""
         x = self.fold(x)
-        values = x * self._unit
-        if self._log.any():
-            values = jnp.where(self._log, jnp.exp(_LN_10 * values), values)
-        values = jnp.clip(values, self._low, self._high)
+        values = x * self.unit
+        if self.log is not None:
+            values = jnp.where(self.log, jnp.exp(_LN_10 * values), values)
+        values = jnp.clip(values, self.low, self.high)
         if not self.is_bounded:
             return values
-        return jnp.where(
-            x <= self._lower, self._low, jnp.where(x >= self._upper, self._high, values)
-        )
+        return jnp.where(x <= self.lower, self.low, jnp.where(x >= self.upper, self.high, values))
 
     def legal(self, values: jax.Array) -> jax.Array:
         """The nearest `(..., N_co)` values within the bounds."""
-        return jnp.clip(values, self._low, self._high)
+        return jnp.clip(values, self.low, self.high)
 
     def coordinates(self, values: jax.Array, near: jax.Array | np.ndarray) -> jax.Array:
         """Of the coordinates that give `(..., N_co)` values, those closest to `near`."""
@@ -77,13 +106,13 @@ class Reals:
 
     def scaled(self, values: jax.Array) -> jax.Array:
         """Legal `(..., N_co)` values as folded coordinates."""
-        warped = jnp.where(self._log, jnp.log10(values), values) if self._log.any() else values
-        return warped / self._unit
+        warped = values if self.log is None else jnp.where(self.log, jnp.log10(values), values)
+        return warped / self.unit
 
     def reflect(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The equivalent coordinates between the mirrors, and which of them were mirrored."""
-        bottom, top = self._lower - self._bend, self._upper + self._bend
-        x = self._wrapped(x, self._centre)
+        bottom, top = self.lower - self.bend, self.upper + self.bend
+        x = self._wrapped(x, self.centre)
         inside = jnp.where(x < bottom, 2 * bottom - x, jnp.where(x > top, 2 * top - x, x))
         return inside, (x < bottom) | (x > top)
 
@@ -91,26 +120,26 @@ class Reals:
         """Map any coordinates to between the bounds; most of that interval maps to itself."""
         if not self.is_bounded:
             return x
-        bottom, top = self._lower - self._bend, self._upper + self._bend
+        bottom, top = self.lower - self.bend, self.upper + self.bend
         x, _ = self.reflect(x)
         rise, fall = x - bottom, top - x
-        x = jnp.where(rise < 2 * self._bend, self._lower + rise**2 / (4 * self._bend), x)
-        return jnp.where(fall < 2 * self._bend, self._upper - fall**2 / (4 * self._bend), x)
+        x = jnp.where(rise < 2 * self.bend, self.lower + rise**2 / (4 * self.bend), x)
+        return jnp.where(fall < 2 * self.bend, self.upper - fall**2 / (4 * self.bend), x)
 
     def unfold(self, x: jax.Array, near: jax.Array | np.ndarray) -> jax.Array:
         """The inverse of `fold` that is closest to `near`."""
         if not self.is_bounded:
             return x
-        bottom, top = self._lower - self._bend, self._upper + self._bend
-        rise, fall = jnp.maximum(x - self._lower, 0), jnp.maximum(self._upper - x, 0)
-        x = jnp.where(rise < self._bend, bottom + jnp.sqrt(4 * self._bend * rise), x)
-        x = jnp.where(fall < self._bend, top - jnp.sqrt(4 * self._bend * fall), x)
-        mirror = np.where(np.isfinite(bottom), bottom, top)
+        bottom, top = self.lower - self.bend, self.upper + self.bend
+        rise, fall = jnp.maximum(x - self.lower, 0), jnp.maximum(self.upper - x, 0)
+        x = jnp.where(rise < self.bend, bottom + jnp.sqrt(4 * self.bend * rise), x)
+        x = jnp.where(fall < self.bend, top - jnp.sqrt(4 * self.bend * fall), x)
+        mirror = jnp.where(jnp.isfinite(bottom), bottom, top)
         x, mirrored = self._wrapped(x, near), self._wrapped(2 * mirror - x, near)
         return jnp.where(jnp.abs(mirrored - near) < jnp.abs(x - near), mirrored, x)
 
     def _wrapped(self, x: jax.Array, near: jax.Array | np.ndarray) -> jax.Array:
-        return x - self._period * jnp.round((x - near) * self._frequency)
+        return x - self.period * jnp.round((x - near) * self.frequency)
 
 
 def _inward(bound: np.ndarray, dtype: np.dtype, direction: int) -> np.ndarray:

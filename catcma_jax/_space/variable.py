@@ -45,8 +45,15 @@ class Variable(abc.ABC):
         """What a Python objective receives for `(..., *shape)` codes."""
 
     @abc.abstractmethod
-    def _codes(self, values: Any, dtype: np.dtype) -> Any:
-        """The codes of values. Illegal ones are an error, or if traced the nearest legal."""
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
+        """The codes of values that have so many leading axes.
+
+        Illegal ones are an error, or if traced the nearest legal.
+        """
+
+    def _json(self, codes: np.ndarray) -> Any:
+        """The values of `(..., *shape)` codes, as JSON can hold them."""
+        return np.asarray(self._plain(codes)).tolist()
 
     def _constants(self) -> np.ndarray:
         """The code of each element, `(size,)`, for those that are not free."""

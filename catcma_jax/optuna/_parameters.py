@@ -46,7 +46,7 @@ def to_value(distribution: BaseDistribution, code: Any) -> Any:
 
 
 def to_code(distribution: BaseDistribution, value: Any) -> float | int | None:
-    """The variable's value for one of Optuna's, or `None` if it was enqueued out of range."""
+    """The variable's value for one of Optuna's, or `None` if it is out of range."""
     if isinstance(distribution, CategoricalDistribution):
         return int(distribution.to_internal_repr(value))
     d, value = _numerical(distribution), distribution.to_internal_repr(value)

@@ -5,7 +5,6 @@ processes that share a study cannot overwrite each other's work.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,11 +12,20 @@ import numpy as np
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from catcma_jax import CatCMA, State, Status
+from catcma_jax import State, Status
+from catcma_jax._optimiser.catcma import from_parts
+from catcma_jax._optimiser.plan import prepare
+from catcma_jax._running.devices import on_the_cpu
+from catcma_jax._running.ledger import Ledger
+from catcma_jax._space.space import Point
 from catcma_jax.optuna import _parameters
+from catcma_jax.optuna._fitness import Scorer
+from catcma_jax.optuna._history import History
 
 # So many trials, in whole generations, are drawn evenly: a short study then compiles nothing.
 _STARTUP_TRIALS = 10
+
+Codes = dict[str, Any]  # the variables' values, by the parameters' names
 
 
 class Replay:
@@ -28,83 +36,137 @@ class Replay:
     """
 
     def __init__(
-        self, distributions: dict[str, BaseDistribution], seed: int, sign: int, **arguments: Any
+        self,
+        history: History,
+        distributions: dict[str, BaseDistribution],
+        seed: int,
+        sign: int,
+        **arguments: Any,
     ) -> None:
         self.generation = 0
-        self._distributions, self._seed, self._sign = distributions, seed, sign
-        with jax.enable_x64(True):
-            space = [_parameters.variable(d) for d in distributions.values()]
-            self._opt = CatCMA(space, **arguments)
+        self._history, self._distributions, self._seed = history, distributions, seed
+        variables = {name: _parameters.variable(d) for name, d in distributions.items()}
+        with on_the_cpu():
+            # A study has no budget, and is taken to be a short one.
+            self._space, plan = prepare(variables, 1, **arguments)
+        self._opt, self._ledger, self._score = (
+            from_parts(self._space, plan),
+            Ledger(plan),
+            Scorer(sign),
+        )
         self._state: State | None = None
-        self._known: set[int] = set()
-        self._waiting: list[tuple[list[Any], float]] = []
-        self._lowest, self._highest, self._last_step = math.inf, -math.inf, 0
-        self._asked: dict[int, Any] = {}
+        self._read = self._read_when_told = 0  # counts of finished trials
+        self._waiting: list[tuple[Codes, float, int]] = []
+        self._asked: dict[int, Codes] = {}
+        self._begin_from_other_ranges(sign)
 
-    def catch_up(self, trials: Sequence[FrozenTrial]) -> None:
+    def suggest(self, number: int) -> dict[str, Any]:
+        """The parameters of a trial: a point that no other has, as far as the space goes."""
+        self._catch_up()
+        rng = np.random.default_rng([self._seed, number, len(self._distributions)])
+        if self._state is None:
+            codes = {
+                name: _parameters.uniform_code(d, rng) for name, d in self._distributions.items()
+            }
+        else:
+            # No two trials have one number, so no two take one place, whatever each has seen.
+            codes = self._drawn(*divmod(number - self._read_when_told, self._opt.population_size))
+        values = self._values(codes)
+        point = self._point(self._codes(values))
+        if self._ledger.take(point, number) != number:
+            other = self._ledger.untaken_near(point, rng, self._rounded)
+            if other is not None:
+                values = self._values_at(other)
+                self._ledger.take(self._point(self._codes(values)), number)
+        return values
+
+    def _begin_from_other_ranges(self, sign: int) -> None:
+        """Trials from before a range changed show where to begin, and are not told."""
+        trials = self._history.finished
+        changed = [
+            place
+            for place, trial in enumerate(trials, 1)
+            if any(trial.distributions.get(name, d) != d for name, d in self._distributions.items())
+        ]
+        before = trials[: max(changed, default=0)]
+        earlier = [
+            (self._codes(trial.params), sign * trial.values[0])
+            for trial in before
+            if trial.state == TrialState.COMPLETE and sign * trial.values[0] < math.inf
+        ]
+        if len(earlier) >= _STARTUP_TRIALS:
+            with on_the_cpu():
+                self._state = self._opt.init(self._seed, earlier=earlier)
+            self._read = self._read_when_told = len(before)
+            for trial in before:
+                self._note(trial)
+
+    def _catch_up(self) -> None:
         """Tell the optimiser of every whole generation among the finished trials."""
-        news = [t for t in trials if t.number not in self._known and t.state.is_finished()]
-        for trial in sorted(news, key=lambda t: (t.datetime_complete, t.number)):
-            self._known.add(trial.number)
-            if (codes := self._codes(trial)) is not None:
-                self._waiting.append((codes, self._fitness(trial)))
+        for trial in self._history.unfinished:
+            self._note(trial)
+        for trial in self._history.finished[self._read :]:
+            self._read += 1
+            codes = self._note(trial)
+            if codes and len(codes) == len(self._distributions.keys() & trial.params.keys()):
+                self._waiting.append((codes, self._score(trial), self._read))
         size = self._opt.population_size
         if self._state is None and len(self._waiting) < size * math.ceil(_STARTUP_TRIALS / size):
             return
         while len(self._waiting) >= size:
-            self._tell(*zip(*self._waiting[:size], strict=True))
-            self._waiting, self._asked = self._waiting[size:], {}
+            points, fitness, read = zip(*self._waiting[:size], strict=True)
+            with on_the_cpu():
+                self._tell(points, fitness)
+            del self._waiting[:size]
+            self._asked, self._read_when_told = {}, read[-1]
             self.generation += 1
 
-    def suggest(self, place: int) -> dict[str, Any]:
-        """The parameters of the `place`-th trial to start in this generation."""
-        batch, row = divmod(place, self._opt.population_size)
-        distributions = self._distributions
-        if self._state is None:
-            rng = np.random.default_rng([self._seed, place, len(distributions)])
-            codes = [_parameters.uniform_code(d, rng) for d in distributions.values()]
-        else:
-            if batch not in self._asked:
-                # More trials than λ start in a generation when they run side by side.
-                key = int(
-                    np.random.default_rng([self._seed, self.generation, batch]).integers(2**62)
-                )
-                with jax.enable_x64(True):
-                    population = self._opt.ask(self._state, key if batch else None)
-                self._asked[batch] = jax.device_get(population.params)
-            codes = [column[row] for column in self._asked[batch]]
-        pairs = zip(distributions.items(), codes, strict=True)
-        return {name: _parameters.to_value(d, code) for (name, d), code in pairs}
-
-    def _tell(self, points: Sequence[list[Any]], fitness: Sequence[float]) -> None:
+    def _tell(self, points: tuple[Codes, ...], fitness: tuple[float, ...]) -> None:
         opt = self._opt
-        with jax.enable_x64(True):
-            state = opt.init(self._seed) if self._state is None else self._state
-            population = opt.encode(
-                state, [np.array(column) for column in zip(*points, strict=True)]
-            )
-            state = opt.tell(state, population, fitness)
-            self._state = state if int(state.status) == Status.RUNNING else opt.restart(state)
+        state = opt.init(self._seed) if self._state is None else self._state
+        if any(len(codes) < len(self._distributions) for codes in points):
+            # A trial that ended before it asked for a parameter says nothing of that one.
+            centre = jax.device_get(opt.centre(state))
+            points = tuple(centre | codes for codes in points)
+        columns = {
+            name: np.array([codes[name] for codes in points]) for name in self._distributions
+        }
+        state = opt.tell(state, opt.encode(state, columns), fitness)
+        self._state = state if int(state.status) == Status.RUNNING else opt.restart(state)
 
-    def _codes(self, trial: FrozenTrial) -> list[Any] | None:
-        if any(trial.distributions.get(name) != d for name, d in self._distributions.items()):
-            return None
-        codes = [
-            _parameters.to_code(d, trial.params[name]) for name, d in self._distributions.items()
-        ]
-        return None if None in codes else codes
+    def _drawn(self, batch: int, row: int) -> Codes:
+        if batch not in self._asked:
+            # More trials than λ start in a generation when they run side by side.
+            rng = np.random.default_rng([self._seed, self.generation, batch % 2**32])
+            assert self._state is not None
+            with on_the_cpu():
+                population = self._opt.ask(self._state, int(rng.integers(2**62)) if batch else None)
+                self._asked[batch] = jax.device_get(population.params)
+        return {name: column[row] for name, column in self._asked[batch].items()}
 
-    def _fitness(self, trial: FrozenTrial) -> float:
-        """Pruned trials rank behind complete ones, the earliest last; failed ones behind all."""
-        self._last_step = max(self._last_step, trial.last_step or 0)
-        if trial.state == TrialState.COMPLETE and trial.value is not None:
-            value = self._sign * trial.value
-            if math.isfinite(value):
-                self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
-            return value
-        if trial.state != TrialState.PRUNED or self._lowest > self._highest:
-            return math.nan
-        unfinished = 1 - (trial.last_step or 0) / (self._last_step + 1)
-        return self._highest + unfinished * (
-            self._highest - self._lowest or abs(self._highest) or 1
-        )
+    def _note(self, trial: FrozenTrial) -> Codes:
+        """A trial's codes. If it has them all, its point is taken."""
+        codes = self._codes(trial.params)
+        if len(codes) == len(self._distributions):
+            self._ledger.take(self._point(codes), trial.number)
+        return codes
+
+    def _codes(self, values: dict[str, Any]) -> Codes:
+        """Those of the values that are searched, and lie within today's ranges."""
+        searched = {name: d for name, d in self._distributions.items() if name in values}
+        codes = {name: _parameters.to_code(d, values[name]) for name, d in searched.items()}
+        return {name: code for name, code in codes.items() if code is not None}
+
+    def _values(self, codes: Codes) -> dict[str, Any]:
+        return {
+            name: _parameters.to_value(d, codes[name]) for name, d in self._distributions.items()
+        }
+
+    def _values_at(self, point: Point) -> dict[str, Any]:
+        return self._values(self._space.params(self._space.plain(point)))
+
+    def _point(self, codes: Codes) -> Point:
+        return self._space.partial_point(codes, "trial")
+
+    def _rounded(self, point: Point) -> Point:
+        return self._point(self._codes(self._values_at(point)))

@@ -8,17 +8,15 @@ from typing import Any
 
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, TPESampler
-from optuna.search_space import intersection_search_space
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from catcma_jax import CatCMA, Float, _checks
+from catcma_jax.optuna._history import History
 from catcma_jax.optuna._replay import Replay
 
 _FORMAT_VERSION = 1
 _STUDY_KEY = "catcma_jax"  # {"version", "seed", "id"}
-_TRIAL_KEY = "catcma_jax:generation"  # [parameters in the search, generation]
-_MOST_SURROGATE_PARAMETERS = 40
 
 
 class CatCMASampler(BaseSampler):
@@ -30,10 +28,13 @@ class CatCMASampler(BaseSampler):
     Args:
         seed: The seed of a new study. A study that has one already keeps it.
         population_size: As in `CatCMA`.
-        surrogate: As in `CatCMA`. It defaults to `True` for up to 40 parameters.
+        surrogate: As in `CatCMA`. It defaults to what `minimize(jit=False)` would choose.
         independent_sampler: For the first trial and for conditional parameters. It defaults to
             Optuna's `TPESampler`.
     """
+
+    _replay: Replay | None
+    _space: dict[str, BaseDistribution]
 
     def __init__(
         self,
@@ -45,39 +46,41 @@ class CatCMASampler(BaseSampler):
     ) -> None:
         self._seed = None if seed is None else _checks.whole_number("seed", seed, 0, 2**32 - 1)
         # Refuse bad settings now, and not in the middle of a study.
-        CatCMA(Float(), population_size=population_size, surrogate=surrogate is None or surrogate)
+        CatCMA(
+            Float(),
+            population_size=population_size,
+            surrogate=False if surrogate is None else surrogate,
+        )
         self._population_size, self._surrogate = population_size, surrogate
         self._independent = independent_sampler or TPESampler(seed=self._seed)
         self._lock = threading.Lock()
-        self._cached: tuple[Any, Replay] | None = None
+        self._forget()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
         """The parameters that every complete trial has, apart from constants."""
         self._raise_error_if_multi_objective(study)
-        shared = intersection_search_space(study.get_trials(deepcopy=False))
-        return {name: d for name, d in shared.items() if not d.single()}
+        with self._lock:
+            return self._history_of(study).search_space()
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        """The next unused point of the current generation."""
+        """A point of the current generation that no other trial has."""
         self._raise_error_if_multi_objective(study)
         with self._lock:
-            record = self._record(study)
-            if not search_space:
+            history, space = self._history_of(study), dict(search_space)
+            if not space:
                 return {}
-            trials, replay = (
-                study.get_trials(deepcopy=False),
-                self._replay(study, record, search_space),
-            )
-            replay.catch_up(trials)
-            tag = [len(search_space), replay.generation]
-            study._storage.set_trial_system_attr(trial._trial_id, _TRIAL_KEY, tag)
-            return replay.suggest(
-                sum(_holds_a_place(t, tag) for t in trials if t.number < trial.number)
-            )
+            if self._replay is None or self._space != space:
+                sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
+                arguments = {"population_size": self._population_size, "surrogate": self._surrogate}
+                self._replay = Replay(history, space, self._study["seed"], sign, **arguments)
+                self._space = space
+            values = self._replay.suggest(trial.number)
+            self._suggested[study.study_name, trial.number] = space, values
+            return values
 
     def sample_independent(
         self,
@@ -88,6 +91,10 @@ class CatCMASampler(BaseSampler):
     ) -> Any:
         """A parameter outside the shared ones, from the independent sampler."""
         self._raise_error_if_multi_objective(study)
+        space, values = self._suggested.get((study.study_name, trial.number), ({}, {}))
+        if space.get(param_name) == param_distribution:
+            # Optuna refuses a value on a fine step if rounding has moved it off by 1e-8 of one.
+            return values[param_name]
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
@@ -98,6 +105,7 @@ class CatCMASampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
         """Passed on to the independent sampler."""
+        self._suggested.pop((study.study_name, trial.number), None)
         self._independent.after_trial(study, trial, state, values)
 
     def reseed_rng(self) -> None:
@@ -105,10 +113,27 @@ class CatCMASampler(BaseSampler):
         self._independent.reseed_rng()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_lock": None, "_cached": None}
+        kept = "_seed", "_population_size", "_surrogate", "_independent"
+        return {name: vars(self)[name] for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.Lock())
+        self._forget()
+
+    def _forget(self) -> None:
+        self._study: dict[str, Any] = {}
+        self._history = History()
+        self._replay, self._space = None, {}
+        self._suggested: dict[tuple[str, int], tuple[dict[str, Any], dict[str, Any]]] = {}
+
+    def _history_of(self, study: Study) -> History:
+        identity = self._record(study) | {"name": study.study_name, "storage": study._storage}
+        if identity != self._study:
+            self._forget()
+            self._study = identity
+        # Under Hyperband, `study` shows the trials of one bracket only.
+        self._history.catch_up(study._storage.get_all_trials(study._study_id, deepcopy=False))
+        return self._history
 
     def _record(self, study: Study) -> dict[str, Any]:
         record = study._storage.get_study_system_attrs(study._study_id).get(_STUDY_KEY)
@@ -122,23 +147,3 @@ class CatCMASampler(BaseSampler):
                 f" to {_FORMAT_VERSION}. Upgrade catcma-jax."
             )
         return record
-
-    def _replay(
-        self, study: Study, record: dict[str, Any], space: dict[str, BaseDistribution]
-    ) -> Replay:
-        identity = (record["id"], study.study_name, study._storage, dict(space))
-        if self._cached is None or self._cached[0] != identity:
-            surrogate = self._surrogate
-            if surrogate is None:
-                surrogate = len(space) <= _MOST_SURROGATE_PARAMETERS
-            sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-            arguments = {"population_size": self._population_size, "surrogate": surrogate}
-            self._cached = identity, Replay(dict(space), record["seed"], sign, **arguments)
-        return self._cached[1]
-
-
-def _holds_a_place(trial: FrozenTrial, tag: list[int]) -> bool:
-    """Whether a trial has a point of this generation, or may be about to take one."""
-    if _TRIAL_KEY in trial.system_attrs:
-        return trial.system_attrs[_TRIAL_KEY] == tag
-    return trial.state == TrialState.RUNNING

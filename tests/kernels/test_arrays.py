@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from catcma_jax._kernels import ranking, reductions
-from catcma_jax._kernels.lanes import Lanewise
+from catcma_jax._kernels.lanes import for_one_run
 from catcma_jax._kernels.packing import pack
 from catcma_jax._kernels.ragged import Ragged
 from tests.helpers import assert_same
@@ -63,6 +63,6 @@ def test_nested_vmaps_share_the_lanes():
         return x.sum(0) * scale
 
     x, scale = jnp.arange(24.0).reshape(2, 3, 4), jnp.arange(3.0)
-    result = jax.vmap(jax.vmap(Lanewise(function)), (0, None))(x, scale)
+    result = jax.vmap(jax.vmap(lambda *a: for_one_run(function, *a)), (0, None))(x, scale)
     np.testing.assert_array_equal(result, x.sum(-1) * scale)
     assert max(widths) == 6

@@ -73,9 +73,9 @@ def test_another_space_is_refused_and_not_overwritten(tmp_path, saved):
 
 def test_a_newer_format_is_refused(tmp_path, saved):
     (manifest,) = tmp_path.glob("*/manifest.json")
-    manifest.write_text(json.dumps({"format_version": 2}))
+    manifest.write_text(json.dumps({"format_version": 3}))
     for call in (lambda: cc.load(tmp_path, opt), lambda: cc.save(tmp_path, opt, saved)):
-        with pytest.raises(ValueError, match="newer format 2"):
+        with pytest.raises(ValueError, match="newer format 3"):
             call()
 
 
@@ -112,7 +112,7 @@ def test_minimize_resumes_with_a_larger_budget(tmp_path, settings):
 
 
 @pytest.mark.parametrize("interruption", [KeyboardInterrupt, ZeroDivisionError])
-def test_an_interrupted_python_search_loses_no_generation(tmp_path, interruption):
+def test_an_interrupted_python_search_loses_no_evaluation(tmp_path, interruption):
     settings = {"key": 0, "max_evaluations": 200, "jit": False, "surrogate": False}
     calls = []
 
@@ -125,7 +125,7 @@ def test_an_interrupted_python_search_loses_no_generation(tmp_path, interruption
     with pytest.raises(interruption):
         cc.minimize(fragile, mixed_space(), checkpoint=tmp_path, **settings)
     result = cc.minimize(fragile, mixed_space(), checkpoint=tmp_path, **settings)
-    assert len(calls) == 85 + 200 - 80
+    assert len(calls) == 200 + 1
     assert_same(result.state, cc.minimize(mixed_loss, mixed_space(), **settings).state)
 
 

@@ -20,7 +20,7 @@ FLOATS = [
 
 
 def test_reals_never_leave_their_bounds_and_invert():
-    reals, rng = Reals(FLOATS, FLOAT32), np.random.default_rng(0)
+    reals, rng = Reals.of(FLOATS, FLOAT32), np.random.default_rng(0)
     x = rng.normal(size=(4000, 6, 1)) * 10.0 ** rng.integers(-2, 25, (4000, 1, 1))
     values = np.asarray(reals.values(jnp.asarray(x, FLOAT32)), float)[..., 0]
     assert np.isfinite(values).all()
@@ -42,7 +42,7 @@ def test_reals_never_leave_their_bounds_and_invert():
     ids=repr,
 )
 def test_every_integer_has_its_own_cell(variable):
-    levels = Levels([variable], FLOAT32)
+    levels = Levels.of([variable], FLOAT32)
     positions = jnp.arange(int(variable._last) + 1)[:, None, None]
     cell = levels.cell(positions)
     np.testing.assert_array_equal(levels.positions(cell.centre), positions)

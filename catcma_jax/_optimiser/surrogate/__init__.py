@@ -1,1 +1,1 @@
-"""A model of the objective that picks each generation. Its functions take a single run."""
+"""A model of the objective that picks each generation. Its dense work takes one run at a time."""

@@ -10,7 +10,7 @@ from catcma_jax._kernels.record import Record
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.surrogate import process
 from catcma_jax._optimiser.surrogate.process import Data, Process, Sites
-from catcma_jax._space.tree import Point
+from catcma_jax._space.space import Point
 
 _ARCHIVE = 96  # points that the process is fitted to
 _ELITE = 16  # of them, the best stay whatever their age
@@ -94,13 +94,10 @@ def learn(plan: Plan, model: Model, point: Point, fitness: jax.Array) -> Model:
 def sites_of(plan: Plan, point: Point) -> Sites:
     """`(count, ...)` points as the process sees them: folded, with integers at their centres."""
     count = len(jax.tree.leaves(point)[0])
-    numbers = [jnp.zeros((count, 0), plan.dtype)]
-    if reals := plan.coordinates.reals:
-        numbers.append(reals.scaled(point.reals[..., None])[..., 0])
-    if levels := plan.coordinates.levels:
-        numbers.append(levels.coordinates(point.levels[..., None])[..., 0])
+    coordinates = plan.coordinates.without_lanes()
+    numbers = coordinates.centres(point) if coordinates.size else jnp.zeros((count, 0), plan.dtype)
     categories = jnp.zeros((count, 0), jnp.int32) if point.categories is None else point.categories
-    return Sites(jnp.concatenate(numbers, axis=1), categories)
+    return Sites(numbers, categories)
 
 
 def fingerprints(point: Point) -> jax.Array:

@@ -5,16 +5,19 @@ from the whole pool, and the others each from a few plain draws, which keeps som
 exploration. With no skill, a generation is plain draws.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from catcma_jax._kernels.lanes import run_by_run
+from catcma_jax._optimiser.algorithm import Distribution
 from catcma_jax._optimiser.plan import Plan
-from catcma_jax._optimiser.state import Distribution
 from catcma_jax._optimiser.surrogate import candidates
 from catcma_jax._optimiser.surrogate.model import Model, fingerprints, sites_of
 from catcma_jax._optimiser.surrogate.process import Process, dot
-from catcma_jax._space.tree import Point
+from catcma_jax._space.space import Point
 
 _DRAWS = 96
 # Deviations below the predicted mean: none for the first place, and more for each later one.
@@ -24,8 +27,13 @@ _NO_SKILL, _FULL_SKILL = -0.5, -0.1
 
 
 def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
-    """λ points, distinct from each other and from those told as far as the pool allows."""
-    process, size = Process(model.settings, model.data()), plan.size
+    """λ points for each lane, unlike each other and those told as far as the pool allows."""
+    supply = candidates.supply(plan, d, key, max(_DRAWS, 2 * plan.size))
+    return run_by_run(functools.partial(_pick, plan), model, supply)
+
+
+def _pick(plan: Plan, model: Model, supply: candidates.Supply) -> Point:
+    process, size, draws = Process(model.settings, model.data()), plan.size, len(supply.drawn.x)
 
     def bound(mean: jax.Array, variance: jax.Array, place: jax.Array | int) -> jax.Array:
         optimism = jnp.minimum(_OPTIMISM_STEP * jnp.asarray(place, mean.dtype), _MOST_OPTIMISM)
@@ -35,8 +43,7 @@ def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
         belief = process.belief(sites_of(plan, point))
         return bound(belief.mean, belief.variance, place=1)
 
-    draws = max(_DRAWS, 2 * size)
-    pool = candidates.gather(plan, model, d, key, draws, score)
+    pool = candidates.gather(plan, model, supply, score)
     sites, prints = sites_of(plan, pool), fingerprints(pool)
     belief, index = process.belief(sites), jnp.arange(len(prints))
     trust = jnp.clip((model.skill - _NO_SKILL) / (_FULL_SKILL - _NO_SKILL), 0, 1)

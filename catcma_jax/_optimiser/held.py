@@ -1,0 +1,130 @@
+"""The steps of a loop that the caller holds: one `State` in, checked and taken through the lanes.
+
+`tell` and `restart` leave out the rates, since each array returned slows a Python loop.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from catcma_jax._kernels.fusion import vary_with
+from catcma_jax._kernels.lanes import for_one_run
+from catcma_jax._optimiser import algorithm, inputs, restarts, run, stopping
+from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._optimiser.run import Draw
+from catcma_jax._optimiser.state import State, check_state, signed, to_run, to_state
+from catcma_jax._optimiser.streams import Stream
+from catcma_jax._space.space import Point, Space
+
+
+def _init(space: Space, plan: Plan, key: jax.Array, opening: Opening) -> State:
+    def begin(*arguments: Any) -> State:
+        return to_state(run.begin(plan, *arguments))
+
+    key, opening = lax.stop_gradient((key, opening))
+    inits = space.inits(key, Stream.INITS)
+    return signed(for_one_run(begin, key, inits, opening), space, plan)
+
+
+def _ask(space: Space, plan: Plan, state: State, key: jax.Array | None) -> tuple[Any, Draw]:
+    drawn = _through_lanes(run.draw, space, plan, state, key)
+    return vary_with(space.values(drawn.point, (plan.size,)), drawn), drawn
+
+
+def _encode(space: Space, plan: Plan, state: State, point: Point) -> tuple[Any, Draw]:
+    drawn = _through_lanes(run.adopt, space, plan, state, point)
+    return vary_with(space.values(drawn.point, (plan.size,)), drawn), drawn
+
+
+def _tell(space: Space, plan: Plan, state: State, drawn: Draw, fitness: jax.Array) -> State:
+    _check_single(state, space, plan)
+    if drawn.origin.shape != (plan.size,):
+        got = drawn.origin.shape
+        raise ValueError(f"Expected a population of shape ({plan.size},), but got {got}.")
+    if fitness.shape != (plan.size,) or fitness.dtype.kind == "c":
+        raise ValueError(
+            f"fitness must have shape ({plan.size},), one real number for each point,"
+            f" but has shape {fitness.shape} and dtype {fitness.dtype}."
+        )
+
+    def update(state: State, drawn: Draw, outcomes: Outcome) -> State:
+        return to_state(run.update(plan, to_run(state), drawn, outcomes).replace(rates=None))
+
+    # A caller may have replaced a rate by a number of any type.
+    rates = {
+        name: jnp.broadcast_to(jnp.asarray(getattr(state.rates, name), plan.dtype), x.shape[:-1])
+        for name, x in vars(plan.rates).items()
+        if x is not None
+    }
+    outcomes = Outcome(inputs.saturated(jnp, lax.stop_gradient(fitness), plan.dtype))
+    state = state.replace(rates=state.rates.replace(**rates))
+    return signed(for_one_run(update, state, drawn, outcomes), space, plan)
+
+
+def _restart(rule: restarts.Rule, space: Space, plan: Plan, state: State, when: Any) -> State:
+    _check_single(state, space, plan)
+    wanted = stopping.is_finished(state.status) if when is None else jnp.asarray(when, bool)
+    if wanted.ndim:
+        raise ValueError(f"when must be one boolean, but has shape {wanted.shape}.")
+
+    def restart(plan: Plan, *arguments: Any) -> State:
+        return to_state(restarts.restart(plan, rule, *arguments))
+
+    inits = space.inits(to_run(state, lanes=False).key, Stream.INITS)
+    return signed(_through_lanes(restart, space, plan, state, inits, wanted), space, plan)
+
+
+def _best(space: Space, plan: Plan, state: State) -> list[Any]:
+    check_state(state, space, plan)
+    return space.values(to_run(state, lanes=False).judge.answer, state.generation.shape)
+
+
+def _centre(space: Space, plan: Plan, state: State) -> list[Any]:
+    check_state(state, space, plan)
+
+    def centre(state: State) -> list[Any]:
+        point = _through_lanes(
+            lambda _, r: algorithm.centre(plan, r.distribution), space, plan, state
+        )
+        return space.values(point)
+
+    for _ in state.generation.shape:
+        centre = jax.vmap(centre)
+    return centre(state.replace(rates=None))
+
+
+STEPS: dict[str, Callable[..., Any]] = {
+    "init": _init,
+    "ask": _ask,
+    "encode": _encode,
+    "tell": _tell,
+    "restart_nearby": functools.partial(_restart, restarts.nearby),
+    "restart_fresh": functools.partial(_restart, restarts.fresh),
+    "best": _best,
+    "centre": _centre,
+}
+
+
+def _through_lanes(
+    step: Callable[..., Any], space: Space, plan: Plan, state: State, *arguments: Any
+) -> Any:
+    """`step(plan, run, *arguments)`, for one that needs no rates."""
+    _check_single(state, space, plan)
+    return for_one_run(
+        lambda state, *rest: step(plan, to_run(state), *rest), state.replace(rates=None), *arguments
+    )
+
+
+def _check_single(state: State, space: Space, plan: Plan) -> None:
+    check_state(state, space, plan)
+    if state.generation.ndim:
+        raise ValueError(
+            f"Expected the state of one run, but got runs of shape {state.generation.shape}:"
+            " wrap the call in jax.vmap."
+        )

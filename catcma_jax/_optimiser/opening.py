@@ -1,0 +1,171 @@
+"""Where a run begins, beyond what its space says: at a start, or where earlier points were good."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax import _checks
+from catcma_jax._distributions import categorical
+from catcma_jax._kernels.lanes import to_lanes
+from catcma_jax._kernels.record import Record
+from catcma_jax._optimiser import algorithm
+from catcma_jax._optimiser.algorithm import Distribution
+from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._space.space import UNKNOWN, Point, Space
+
+_ELITE_SHARE, _MOST_ELITE = 0.1, 32
+# What earlier points leave of the first spread, and of the first probabilities: the way out, if
+# they mislead.
+_LEAST_SPREAD = 0.25
+_LEAST_DOUBT = 0.25
+
+
+class Opening(Record):
+    """The caller's wishes for the first distribution. Each may be `None`.
+
+    Attributes:
+        start: The point to centre it on and to evaluate first. It may have `UNKNOWN` codes.
+        spread: `()`, a factor on the first σ.
+        elite: The best of earlier points, best first, padded with `UNKNOWN` to a fixed count.
+    """
+
+    start: Point | None
+    spread: Any
+    elite: Point | None
+
+    @classmethod
+    def read(
+        cls, space: Space, start: Any, spread: Any, earlier: Any, runs: int | None = None
+    ) -> Self:
+        """Check these arguments of `init`. Only `start` gets an axis for `runs`."""
+        if _checks.is_traced(spread):
+            if jnp.ndim(spread):
+                raise ValueError(f"spread must be one number, but has shape {jnp.shape(spread)}.")
+            spread = jnp.asarray(spread, space.dtype)
+        elif not 0 < (spread := _checks.real_number("spread", spread)) < math.inf:
+            raise ValueError(f"spread must be positive and finite, not {spread}.")
+        else:
+            spread = None if spread == 1 else np.asarray(spread, space.dtype)
+        start = None if start is None else space.partial_point(start, "start", runs)
+        return cls(start, spread, None if earlier is None else _elite(space, earlier))
+
+    def applied(self, plan: Plan, d: Distribution) -> tuple[Distribution, Point]:
+        """A new distribution, moved as wished, and the point at its centre."""
+        if self.elite is not None:
+            d = _around_elite(plan, d, self.elite)
+        spread: Any = 1.0
+        if self.spread is not None:
+            spread = jnp.clip(jnp.nan_to_num(self.spread, nan=1), 1e-15, 1e12)
+            d = d.replace(
+                gaussian=d.gaussian and d.gaussian.replace(sigma=d.gaussian.sigma * spread)
+            )
+        centre = algorithm.centre(plan, d)
+        if self.start is None:
+            return d, centre
+        point = jax.tree.map(lambda x, own: jnp.where(_is_known(x), x, own), self.start, centre)
+        if reals := plan.coordinates.reals:
+            point = point._replace(reals=reals.legal(point.reals))
+        g, c = d.gaussian, d.categories
+        if g is not None:
+            mean = jnp.where(
+                _known_coordinates(self.start), plan.coordinates.centres(point), g.mean
+            )
+            g = g.replace(mean=plan.coordinates.unfolded(mean))
+        if c is not None:
+            chosen = c.table.tally(self.start.categories[None], jnp.ones_like(c.q[:1]))
+            c = categorical.lean_towards(c, chosen, 1 / (1 + spread))
+            c = categorical.correct_margin(
+                c, jnp.broadcast_to(plan.rates.margin, point.categories.shape)
+            )
+        return d.replace(gaussian=g, categories=c), point
+
+
+def _around_elite(plan: Plan, d: Distribution, elite: Point) -> Distribution:
+    """Fit each variable to the elite, as in WS-CMA-ES (Nomura et al., 2021)."""
+    g, c = d.gaussian, d.categories
+    weights = jnp.ones((_MOST_ELITE, 1), plan.dtype)
+    if g is not None:
+        known = _known_coordinates(elite)
+        x = jnp.where(known, plan.coordinates.centres(elite), 0)
+        # Points in another basin than the best one's would put the mean between the two.
+        gaps = jnp.where(known & known[0], x - x[0], 0)
+        weights = jnp.exp(-4 * jnp.mean(gaps**2, axis=1))
+        shares = jnp.where(known, weights[:, None], 0)
+        is_told = shares.sum(axis=0) > 0
+        shares /= jnp.where(is_told, shares.sum(axis=0), 1)
+        mean = (shares * x).sum(axis=0)
+        deviations = jnp.sqrt((shares * (x - mean) ** 2).sum(axis=0) + _LEAST_SPREAD**2)
+        deviations = jnp.where(is_told, jnp.minimum(deviations, 1), 1)
+        g = g.replace(
+            mean=jnp.where(is_told, plan.coordinates.unfolded(mean), g.mean),
+            sigma=deviations.max(axis=0),
+            scaling=deviations / deviations.max(axis=0),
+        )
+    if c is not None:
+        counts = c.table.tally(elite.categories, to_lanes(weights, len(c.delta)))
+        shares = counts / jnp.maximum(c.table.total(counts), jnp.finfo(plan.dtype).tiny)
+        c = categorical.lean_towards(c, shares, 1 - _LEAST_DOUBT)
+    return d.replace(gaussian=g, categories=c)
+
+
+def _is_known(codes: jax.Array) -> jax.Array:
+    return ~jnp.isnan(codes) if jnp.issubdtype(codes.dtype, jnp.floating) else codes >= 0
+
+
+def _known_coordinates(point: Point) -> jax.Array:
+    return jnp.concatenate([_is_known(x) for x in point[:2] if x is not None], axis=-2)
+
+
+def _elite(space: Space, earlier: Any) -> Point | None:
+    """The best tenth of those earlier evaluations that can be used."""
+    if hasattr(earlier, "fitness") and (earlier := getattr(earlier, "trials", None)) is None:
+        raise TypeError(
+            "Only a Result of jit=False has trials for earlier. Try start=result.params."
+        )
+    if isinstance(earlier, str | Mapping) or not hasattr(earlier, "__iter__"):
+        raise TypeError(f"earlier must be (params, fitness) pairs or a Result, not {earlier!r}.")
+    usable, causes = [], []
+    for number, item in enumerate(earlier):
+        name = f"earlier[{number}]"
+        params, fitness = _pair(item, name)
+        try:
+            if not fitness < math.inf:
+                raise ValueError(f"{name} has the fitness {fitness}.")
+            params = space.from_record(item, name) if params is item else params
+            usable.append((fitness, space.partial_point(params, name)))
+        except (TypeError, ValueError) as error:
+            causes.append(str(error))
+    if causes:
+        total = len(causes) + len(usable)
+        message = (
+            f"Skipping {len(causes):,} of {total:,} earlier evaluations. The first: {causes[0]}"
+        )
+        warnings.warn(message, stacklevel=4)
+    if not usable:
+        return None
+    usable.sort(key=lambda pair: pair[0])
+    best = [point for _, point in usable[: min(math.ceil(_ELITE_SHARE * len(usable)), _MOST_ELITE)]]
+    blank = Point(
+        *(None if x is None else np.full_like(x, u) for x, u in zip(best[0], UNKNOWN, strict=True))
+    )
+    return jax.tree.map(lambda *rows: np.stack(rows), *best, *[blank] * (_MOST_ELITE - len(best)))
+
+
+def _pair(item: Any, name: str) -> tuple[Any, float]:
+    """The params and fitness of a pair. One of `result.trials` stands for its own params."""
+    pair = (item, item["fitness"]) if isinstance(item, Mapping) and "fitness" in item else item
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(f"{name} must be a pair (params, fitness), not {item!r}.")
+    if _checks.is_traced(pair):
+        raise TypeError("earlier must be known when tracing. Give a traced point as start.")
+    fitness = pair[1].fitness if isinstance(pair[1], Outcome) else pair[1]
+    try:
+        return pair[0], math.nan if fitness is None else float(fitness)
+    except (TypeError, ValueError):
+        raise TypeError(f"The fitness of {name} must be a number, not {fitness!r}.") from None

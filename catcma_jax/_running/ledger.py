@@ -1,0 +1,103 @@
+"""The points that a search has taken, so that none is paid for twice."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from catcma_jax._optimiser.plan import Plan
+from catcma_jax._space.space import Point
+
+_TRIES = 64
+_TRIES_PER_CHANGE = 8
+_MOST_COUNTED = 2**40  # no search uses up a larger space
+
+
+class Ledger:
+    """Points that are evaluated, pending or never finished, each with the caller's entry.
+
+    A point is its NumPy codes, without lanes.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._entries: dict[bytes, Any] = {}
+        coordinates = plan.coordinates.without_lanes()
+        self._reals = coordinates.reals
+        levels = coordinates.levels.last + 1 if coordinates.levels else ()
+        self._counts = Point(None, np.array(levels, np.int64), plan.heights)
+        counts = np.concatenate(self._counts[1:])
+        is_countable = not self._reals and np.log2(counts).sum() < math.log2(_MOST_COUNTED)
+        self._size = math.prod(counts.tolist()) if is_countable else None
+
+    @property
+    def is_used_up(self) -> bool:
+        """Whether every point of the space has been taken."""
+        return self._size is not None and len(self._entries) >= self._size
+
+    def get(self, point: Point) -> Any:
+        """The entry of a point, or `None` if it has not been taken."""
+        return self._entries.get(_digest(point))
+
+    def take(self, point: Point, entry: Any) -> Any:
+        """Note a point with an entry, unless it has one. Returns the entry that it then has."""
+        return self._entries.setdefault(_digest(point), entry)
+
+    def untaken_near(
+        self,
+        point: Point,
+        rng: np.random.Generator,
+        rounded: Callable[[Point], Point] = Point._make,
+    ) -> Point | None:
+        """A point that has not been taken, a few changes away if there is one.
+
+        `rounded` gives the point that would really be evaluated.
+        """
+        if self.is_used_up:
+            return None
+        return next(
+            (p for p in map(rounded, self._others(point, rng)) if self.get(p) is None), None
+        )
+
+    def _others(self, point: Point, rng: np.random.Generator) -> Iterator[Point]:
+        places = [(kind, i) for kind, x in enumerate(point) if x is not None for i in range(len(x))]
+        for attempt in range(_TRIES if places else 0):
+            other = Point(*(None if x is None else x.copy() for x in point))
+            for place in rng.integers(len(places), size=1 + attempt // _TRIES_PER_CHANGE):
+                kind, i = places[place]
+                self._change(other, kind, i, rng, attempt / _TRIES)
+            yield other
+        if self._size is not None:
+            counts, first = np.concatenate(self._counts[1:]), int(rng.integers(self._size))
+            for number in range(first, first + self._size):
+                digits = np.split(
+                    np.array(np.unravel_index(number % self._size, counts)),
+                    [len(self._counts.levels)],
+                )
+                codes = zip(point[1:], digits, strict=True)
+                yield Point(None, *(None if x is None else new.astype(x.dtype) for x, new in codes))
+
+    def _change(
+        self, point: Point, kind: int, i: int, rng: np.random.Generator, reach: float
+    ) -> None:
+        codes = point[kind]
+        if codes is point.categories:
+            codes[i] = (
+                codes[i] + rng.integers(1, self._counts.categories[i])
+            ) % self._counts.categories[i]
+        elif codes is point.levels:
+            step = rng.choice([-1, 1]) * rng.geometric(1 / (1 + 8 * reach))
+            codes[i] = np.clip(int(codes[i]) + step, 0, self._counts.levels[i] - 1)
+        elif reals := self._reals:
+            step = reals.unit[i] * rng.normal() * 10 ** rng.uniform(6 * reach - 6, 0)
+            is_log = reals.log is not None and reals.log[i]
+            with np.errstate(over="ignore"):
+                moved = codes[i] * 10**step if is_log else codes[i] + step
+            codes[i] = np.clip(moved, reals.low[i], reals.high[i])
+
+
+def _digest(point: Point) -> bytes:
+    # Adding zero makes -0.0 the same as 0.0.
+    data = b"".join((x + 0 if x is point.reals else x).tobytes() for x in point if x is not None)
+    return data if len(data) <= 64 else hashlib.blake2b(data, digest_size=16).digest()

@@ -1,0 +1,285 @@
+"""A user's pytree of variables, as flat arrays of codes."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax import _checks
+from catcma_jax._space import outline
+from catcma_jax._space.listed import Categorical
+from catcma_jax._space.ranges import Float, Int
+from catcma_jax._space.variable import Variable, integer_type
+
+
+class Point(NamedTuple):
+    """The codes of a space's free elements, by kind. A kind that it lacks is `None`.
+
+    Attributes:
+        reals: The values of `Float`s, `(..., N_co)`.
+        levels: The positions of `Int`s and `Ordinal`s, `(..., N_in)`.
+        categories: The indices of `Categorical`s, `(..., N_ca)`.
+    """
+
+    reals: Any
+    levels: Any
+    categories: Any
+
+
+UNKNOWN = Point(reals=np.nan, levels=-1, categories=-1)
+
+
+class Slot(NamedTuple):
+    """Where a variable's free elements lie in a `Point`."""
+
+    path: str
+    variable: Variable
+    kind: str
+    span: slice
+
+
+class Space:
+    """A checked space. Its arrays have no lanes, and any leading axes.
+
+    Attributes:
+        dtype: The float type of the search.
+        names: A short name for each variable.
+        sizes: How many free elements each kind has.
+    """
+
+    def __init__(self, space: Any, dtype: np.dtype) -> None:
+        leaves, _ = jax.tree.flatten_with_path(space, is_leaf=_is_leaf)
+        self.dtype = dtype
+        self.names = [jax.tree_util.keystr(k, simple=True, separator=".") or "x" for k, _ in leaves]
+        self.slots: list[Slot] = []
+        self.sizes = dict.fromkeys(Point._fields, 0)
+        for keys, variable in leaves:
+            path = "space" + jax.tree_util.keystr(keys)
+            if not isinstance(variable, Variable):
+                raise TypeError(f"{path} is {variable!r}, not a variable. {_advice(variable)}")
+            kind = "categories" if isinstance(variable, Categorical) else "levels"
+            kind = "reals" if isinstance(variable, Float) else kind
+            start = self.sizes[kind]
+            self.sizes[kind] += int(variable._free.sum())
+            self.slots.append(Slot(path, variable, kind, slice(start, self.sizes[kind])))
+            with _blaming(self.slots[-1]):
+                variable._check_fits(dtype)
+        if not leaves:
+            raise ValueError(f"The space {space!r} is empty: it needs at least one variable.")
+        self._outline = outline.outline_of(space)
+        self._structure = jax.tree.structure(space)
+
+    @functools.cached_property
+    def description(self) -> str:
+        """One line for each variable. Equal for equal spaces, in any process."""
+        return "\n".join(f"{slot.path} = {slot.variable._description}" for slot in self.slots)
+
+    @functools.cached_property
+    def columns(self) -> list[str]:
+        """Each variable's name in a flat record."""
+        return [f"params.{name}" for name in self.names]
+
+    def free(self, kind: str) -> list[Any]:
+        """The variables of a kind that are not constant."""
+        return [s.variable for s in self.slots if s.kind == kind and s.variable._free.any()]
+
+    def heights(self) -> np.ndarray:
+        """K of each free categorical element, `(N_ca,)`."""
+        counts = np.array([len(v._options.values) for v in self.free("categories")], int)
+        return counts.repeat([v._free.sum() for v in self.free("categories")])
+
+    def probabilities(self) -> np.ndarray:
+        """The starting probabilities of each of those, one after the other."""
+        return np.concatenate([v._start().ravel() for v in self.free("categories")])
+
+    def labels(self, kind: str) -> list[tuple[str, tuple[str, ...]]]:
+        """A short name for each free element of a kind, with the names of a category's choices."""
+        return [
+            (f"{name}{index or ''}", v._options.names if isinstance(v, Categorical) else ())
+            for name, (_, v, own_kind, _) in zip(self.names, self.slots, strict=True)
+            if own_kind == kind
+            for index in np.argwhere(v._free.reshape(v.shape)).tolist()
+        ]
+
+    def params(self, values: Sequence[Any], as_declared: bool = True) -> Any:
+        """The space with a value in the place of each variable. JAX would sort a dict's keys."""
+        return outline.fill(self._outline, iter(values), as_declared)
+
+    def values(self, point: Point, batch: tuple[int, ...] = ()) -> list[Any]:
+        """What a traced objective receives for each variable, with leading axes `batch`."""
+        return self._each(jnp, point, batch, lambda v, codes: v._value(codes, self.dtype))
+
+    def plain(self, point: Point, batch: tuple[int, ...] = ()) -> list[Any]:
+        """What a Python objective receives for each variable, from NumPy codes."""
+        return self._each(np, point, batch, lambda v, codes: v._plain(np.array(codes)))
+
+    def json(self, point: Point, batch: tuple[int, ...] = ()) -> list[Any]:
+        """Each variable's value as JSON can hold it, from NumPy codes."""
+        return self._each(np, point, batch, lambda v, codes: v._json(np.asarray(codes)))
+
+    def points(self, params: Any, name: str, count: int) -> Point:
+        """The codes of the argument `name`, whose values all have a leading axis `count`."""
+        return self._codes(params, name, [(count,)], may_lack=False)
+
+    def partial_point(self, params: Any, name: str, count: int | None = None) -> Point:
+        """The codes of a point whose dicts may lack variables, which get `UNKNOWN`'s codes.
+
+        With a `count`, the codes have that leading axis, and each value may have it too.
+        """
+        batches = [()] if count is None else [(), (count,)]
+        return self._codes(params, name, batches, may_lack=True)
+
+    def from_record(self, record: Mapping[str, Any], name: str) -> Any:
+        """The params in a flat record, for `partial_point`."""
+        for column in record:
+            if str(column).startswith("params.") and column not in self.columns:
+                raise ValueError(f"{name} has {column}, which is not in the space.")
+        return self.params([record.get(column, outline.LEFT_OUT) for column in self.columns])
+
+    def inits(self, key: jax.Array, first: int) -> Point:
+        """The values, not codes, that `init` functions draw, with NaN for the other elements.
+
+        Each gets the `(2,)` key, folded with its own number from `first` on.
+        """
+        starts: dict[str, Any] = dict.fromkeys(Point._fields)
+        for number, slot in enumerate(self.slots, first):
+            variable = slot.variable
+            if isinstance(variable, Float | Int) and callable(variable.init):
+                own_key = jax.random.wrap_key_data(key, impl="threefry2x32")
+                values = variable.init(
+                    jax.random.fold_in(own_key, np.uint32(number)), variable.shape
+                )
+                if np.shape(values) not in (variable.shape, ()):
+                    raise ValueError(
+                        f"The init of {slot.path} must return shape {variable.shape},"
+                        f" but returned {np.shape(values)}."
+                    )
+                values = jnp.broadcast_to(jnp.asarray(values, self.dtype), variable.shape)
+                if starts[slot.kind] is None:
+                    starts[slot.kind] = jnp.full(self.sizes[slot.kind], jnp.nan, self.dtype)
+                free = _free_part(variable, values.ravel())
+                starts[slot.kind] = starts[slot.kind].at[slot.span].set(free)
+        return Point(**starts)
+
+    def has_inits(self) -> bool:
+        """Whether any variable has a function as its `init`."""
+        return any(callable(getattr(slot.variable, "init", None)) for slot in self.slots)
+
+    def zeros(self, batch: tuple[int, ...] = ()) -> Point:
+        """Codes of the right shapes and dtypes."""
+        sizes = self.sizes.items()
+        return Point(*(np.zeros((*batch, n), self.code_type(k)) if n else None for k, n in sizes))
+
+    def code_type(self, kind: str) -> np.dtype:
+        """The dtype of a kind's codes."""
+        types = {"reals": self.dtype, "levels": integer_type(self.dtype)}
+        return types.get(kind, np.dtype(np.int32))
+
+    def _each(
+        self, xp: Any, point: Point, batch: tuple[int, ...], value: Callable[[Any, Any], Any]
+    ) -> list[Any]:
+        values = []
+        for _, variable, kind, span in self.slots:
+            free = variable._free
+            if span.stop - span.start == free.size:
+                codes = getattr(point, kind)[..., span]
+            else:
+                constants = variable._constants().astype(self.code_type(kind))
+                codes = xp.broadcast_to(constants, (*batch, free.size))
+                if free.any():
+                    moving = getattr(point, kind)[..., span.start + (free.cumsum() - 1).clip(0)]
+                    codes = xp.where(np.broadcast_to(free, codes.shape), moving, codes)
+            values.append(value(variable, codes.reshape(batch + variable.shape)))
+        return values
+
+    def _codes(
+        self, params: Any, name: str, batches: Sequence[tuple[int, ...]], may_lack: bool
+    ) -> Point:
+        parts: dict[str, list[Any]] = {kind: [] for kind in Point._fields}
+        given = list(outline.find(self._outline, params, name))
+        xp: Any = jnp if _checks.is_traced(given) else np
+        for slot, values in zip(self.slots, given, strict=True):
+            variable, batch = slot.variable, batches[-1]
+            with _blaming(slot, f"{name} does not fit "):
+                if values is not outline.LEFT_OUT:
+                    codes = _in_any_batch(variable, values, self.dtype, batches)
+                elif may_lack:
+                    codes = getattr(UNKNOWN, slot.kind)
+                else:
+                    raise ValueError("it has no value.")
+            if variable._free.any():
+                codes = xp.broadcast_to(codes, batch + variable.shape).reshape(*batch, -1)
+                parts[slot.kind].append(
+                    _free_part(variable, codes).astype(self.code_type(slot.kind))
+                )
+        return Point(*(xp.concatenate(part, -1) if part else None for part in parts.values()))
+
+    @functools.cached_property
+    def _key(self) -> tuple[Any, ...]:
+        return self._structure, self.dtype, tuple(slot.variable for slot in self.slots)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Space) and self._key == other._key)
+
+    def __hash__(self) -> int:
+        return hash(self.description)
+
+
+@contextlib.contextmanager
+def _blaming(slot: Slot, opening: str = "") -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{opening}{slot.path} = {slot.variable!r}: {error}") from None
+
+
+def _in_any_batch(
+    variable: Variable, values: Any, dtype: np.dtype, batches: Sequence[tuple[int, ...]]
+) -> Any:
+    """The codes of values whose leading axes are one of `batches`."""
+    errors = []
+    for batch in batches:
+        try:
+            with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+                codes = variable._codes(values, dtype, len(batch))
+            if np.shape(codes) == batch + variable.shape:
+                return codes
+            expected = " or ".join(str(each + variable.shape) for each in batches)
+            raise ValueError(f"expected values of shape {expected}, got {np.shape(codes)}.")
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _free_part(variable: Variable, flat: Any) -> Any:
+    return flat if variable._free.all() else flat[..., np.flatnonzero(variable._free)]
+
+
+def _is_leaf(node: Any) -> bool:
+    """Stop at a list that holds no variable, so that the advice can see all of it."""
+    if not isinstance(node, list | tuple):
+        return False
+    inside = jax.tree.leaves(node)
+    return bool(inside) and not any(isinstance(leaf, Variable) for leaf in inside)
+
+
+def _advice(leaf: Any) -> str:
+    items = list(leaf) if isinstance(leaf, list | tuple) else []
+    are_numbers = bool(items) and all(type(x) in (int, float) for x in items)
+    if are_numbers and len(items) == 2:
+        low, high = items
+        return f"For bounds, write cc.Float({low}, {high}) or cc.Int({low}, {high})."
+    if are_numbers:
+        return f"Did you mean cc.Ordinal({items}), or cc.Categorical({items})?"
+    if isinstance(leaf, range):
+        return f"Did you mean cc.Ordinal({leaf}), or cc.Int(low, high)?"
+    if isinstance(leaf, type) and issubclass(leaf, Variable):
+        return f"Call it: cc.{leaf.__name__}(...)."
+    if isinstance(leaf, int | float | np.ndarray | jax.Array) and not isinstance(leaf, bool):
+        return "For a start, write cc.Float(init=value); for a constant, cc.Float(value, value)."
+    return f"Did you mean cc.Categorical({items or [leaf]})?"

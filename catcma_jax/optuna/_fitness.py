@@ -1,0 +1,41 @@
+"""One number for each finished trial, whether it completed, was pruned or failed."""
+
+import bisect
+import collections
+import math
+
+from optuna.trial import FrozenTrial, TrialState
+
+
+class Scorer:
+    """Scores trials in the order that they finished. Lower is better.
+
+    Pruned trials rank behind complete ones: by how far they got, and then by their last report.
+    Failed ones rank behind all.
+    """
+
+    def __init__(self, sign: int) -> None:
+        self._sign, self._lowest, self._highest, self._last_step = sign, math.inf, -math.inf, 0
+        self._pruned_at: dict[int, list[float]] = collections.defaultdict(list)
+
+    def __call__(self, trial: FrozenTrial) -> float:
+        step = trial.last_step or 0
+        self._last_step = max(self._last_step, step)
+        if trial.state == TrialState.COMPLETE and trial.value is not None:
+            value = self._sign * trial.value
+            if math.isfinite(value):
+                self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
+            return value
+        if trial.state != TrialState.PRUNED or self._lowest > self._highest:
+            return math.nan
+        report, rivals = (
+            self._sign * trial.intermediate_values.get(step, math.nan),
+            self._pruned_at[step],
+        )
+        beaten = 0.0
+        if not math.isnan(report):
+            bisect.insort(rivals, report)
+            beaten = 1 - (bisect.bisect_left(rivals, report) + 0.5) / len(rivals)
+        unfinished = 1 - (step + beaten) / (self._last_step + 1)
+        scale = self._highest - self._lowest or abs(self._highest) or 1
+        return self._highest + unfinished * scale
