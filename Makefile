@@ -4,7 +4,7 @@ VENV ?= .venv
 .PHONY: demo test lint benchmark
 
 demo: $(VENV)/with-examples
-	$(VENV)/bin/python examples/digits.py
+	$(VENV)/bin/python examples/photograph.py
 
 test: $(VENV)/with-test
 	$(VENV)/bin/python -m pytest -q -n 2 --dist worksteal

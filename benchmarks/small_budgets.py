@@ -1,7 +1,9 @@
 """The surrogate at small budgets: on the paper's functions, and on tables of trained networks."""
 
 import argparse
+import collections
 import functools
+import re
 import time
 
 import jax
@@ -10,7 +12,7 @@ import optuna
 
 import catcma_jax as cc
 from benchmarks import suite, tables
-from benchmarks.common import environment, header, row
+from benchmarks.common import environment, header, is_installed, row
 from catcma_jax.optuna import CatCMASampler
 
 
@@ -57,7 +59,7 @@ def through_minimize(table, budget, seed, **options):
     return best_so_far(table.loss, table.space(), budget, seed, **options)[0]
 
 
-def through_optuna(sampler, table, budget, seed):
+def through_optuna(sampler, table, budget, seed, in_flight=1):
     def objective(trial):
         return table.loss(
             {
@@ -69,24 +71,37 @@ def through_optuna(sampler, table, budget, seed):
         )
 
     study = optuna.create_study(sampler=sampler(seed=seed))
-    study.optimize(objective, n_trials=budget)
+    flying = collections.deque()
+    for number in range(budget):
+        trial = study.ask()
+        flying.append((trial, objective(trial)))
+        while flying and (len(flying) == in_flight or number == budget - 1):
+            study.tell(*flying.popleft())
     return np.minimum.accumulate([trial.value for trial in study.trials])
 
 
-def networks(family, seeds):
+def networks(family, seeds, only):
     solvers = {
         "minimize(jit=False)": through_minimize,
         "the same without the surrogate": functools.partial(through_minimize, surrogate=False),
         "CatCMASampler": functools.partial(through_optuna, CatCMASampler),
         "TPESampler": functools.partial(through_optuna, optuna.samplers.TPESampler),
     }
+    for name in ("CatCMASampler", "TPESampler"):
+        solvers[f"{name}, eight in flight"] = functools.partial(solvers[name], in_flight=8)
+    if is_installed("torch"):
+        solvers["GPSampler"] = functools.partial(through_optuna, optuna.samplers.GPSampler)
     loaded = list(tables.tables(family))
     header(f"{family}: geometric mean rank", "100 trials", "300 trials")
     for name, solver in solvers.items():
+        if not re.search(only, name):
+            continue
+        # GPSampler's cost grows with the cube of the trials.
+        marks, count = ([99], 3) if name == "GPSampler" else ([99, 299], 40 // len(loaded))
         ranks = [
-            table.rank(solver(table, 300, 100 * number + seed)[[99, 299]])
+            table.rank(solver(table, marks[-1] + 1, 100 * number + seed)[marks])
             for number, table in enumerate(loaded)
-            for seed in range(seeds or 40 // len(loaded))
+            for seed in range(seeds or count)
         ]
         row(name, *(f"{x:.2f}" for x in np.exp(np.log(ranks).mean(axis=0))))
 
@@ -95,11 +110,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=["functions", *tables.FAMILIES])
     parser.add_argument("--seeds", type=int, help="by default 20, or about 40 runs for a family")
+    parser.add_argument("--only", default="", help="a pattern for the names of solvers")
     args = parser.parse_args()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     environment()
     for part in args.parts:
-        functions(args.seeds) if part == "functions" else networks(part, args.seeds)
+        functions(args.seeds) if part == "functions" else networks(part, args.seeds, args.only)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import jax
 import numpy as np
 
 import catcma_jax as cc
+from tests.workers import mixed_loss as mixed_loss
 
 ROOT = Path(__file__).parent.parent
 
@@ -40,10 +42,20 @@ def mixed_space():
     }
 
 
-def mixed_loss(p):
-    """Works on traced and on plain values. Its minimum is 0."""
-    smooth = ((p["x"] - 1) ** 2).sum() + (p["rate"] ** 0.1 - 0.7) ** 2
-    return smooth + abs(p["n"] - 7) + 1.0 * (p["kind"] != "c")
+@contextlib.contextmanager
+def compilations():
+    """The names of the functions that XLA compiles meanwhile."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def start_python(*arguments, cwd=ROOT, **environment):

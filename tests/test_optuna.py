@@ -62,7 +62,7 @@ def test_two_processes_lose_no_trial(tmp_path):
     assert [t.state for t in study.trials] == [TrialState.COMPLETE] * 200
     assert study.best_value < 0.01
     study.optimize(mixed, n_trials=1)
-    replay = study.sampler._cached[1]
+    replay = study.sampler._replay
     assert 6 * replay.generation + len(replay._waiting) == 200
 
 
@@ -114,8 +114,107 @@ def test_format_1_still_opens_and_a_newer_one_is_refused(tmp_path):
     study = open_study(tmp_path / "s.db", CatCMASampler())
     early = np.median([t.value for t in study.trials[:12]])
     study.optimize(mixed, n_trials=8)
-    assert study.sampler._cached[1].generation == 7
+    assert study.sampler._replay.generation == 7
     assert np.median([t.value for t in study.trials[40:]]) < early / 3
     study._storage.set_study_system_attr(study._study_id, "catcma_jax", {"version": 2})
     with pytest.raises(ValueError, match="newer format 2"):
         study.optimize(mixed, n_trials=1)
+
+
+def two_floats(trial):
+    return (trial.suggest_float("x", -5, 5) - 3) ** 2 + (trial.suggest_float("y", -5, 5) + 2) ** 2
+
+
+def reporting(trial):
+    value = two_floats(trial)
+    for step in range(27):
+        trial.report(value + 1 / (1 + step), step)
+        if trial.should_prune():
+            raise optuna.TrialPruned
+    return value
+
+
+def assert_no_repeats(study):
+    points = [(trial.params["x"], trial.params["y"]) for trial in study.trials]
+    assert len(set(points)) == len(points)
+
+
+@pytest.mark.parametrize(
+    "pruner", [optuna.pruners.HyperbandPruner(1, 27), optuna.pruners.MedianPruner()], ids=type
+)
+@pytest.mark.parametrize("n_jobs", [1, 8])
+def test_no_point_is_repeated_under_a_pruner_or_in_threads(pruner, n_jobs):
+    study = open_study(pruner=pruner)
+    study.optimize(reporting, n_trials=100, n_jobs=n_jobs)
+    assert_no_repeats(study)
+    assert study.best_value < 0.05
+
+
+def test_trials_in_flight_have_their_own_points_in_whatever_order_they_are_told():
+    study, flying, rng = open_study(), [], np.random.default_rng(0)
+    for number in range(150):
+        if number % 40 == 20:
+            study.enqueue_trial({"x": number / 100, "y": 0.0})
+        trial = study.ask()
+        flying.append((trial, two_floats(trial)))
+        while len(flying) == 8 or (flying and rng.random() < 0.2):
+            study.tell(*flying.pop(rng.integers(len(flying))))
+    assert_no_repeats(study)
+    assert study.best_value < 1e-2
+
+
+def test_it_learns_from_trials_that_are_pruned_before_they_have_every_parameter():
+    def objective(trial):
+        if trial.suggest_float("x", -5, 5) > 0:
+            raise optuna.TrialPruned
+        return two_floats(trial)
+
+    study = open_study()
+    study.optimize(objective, n_trials=300)
+    assert sum(trial.state == TrialState.PRUNED for trial in study.trials[200:]) < 70
+    assert study.best_value == pytest.approx(9, abs=0.1)
+
+
+class Counting(optuna.samplers.RandomSampler):
+    """An independent sampler that counts how often it is needed."""
+
+    needed = 0
+
+    def sample_independent(self, *arguments):
+        self.needed += 1
+        return super().sample_independent(*arguments)
+
+
+def test_a_changed_range_is_searched_and_what_still_applies_is_kept():
+    def objective(trial, high):
+        return (trial.suggest_float("x", -5, high) - 8) ** 2 + (
+            trial.suggest_float("y", -5, 5) + 2
+        ) ** 2
+
+    study = open_study(sampler=CatCMASampler(0, independent_sampler=(spare := Counting(0))))
+    study.optimize(lambda trial: objective(trial, 5), n_trials=60)
+    study.optimize(lambda trial: objective(trial, 10), n_trials=90)
+    assert spare.needed <= 3
+    assert study.best_value < 1e-2
+    assert np.median([abs(trial.params["y"] + 2) for trial in study.trials[60:72]]) < 1
+
+
+def test_a_fine_step_is_accepted():
+    def objective(trial):
+        return abs(trial.suggest_float("x", 1000, 1001, step=1e-6) - 1000.3)
+
+    study = open_study(sampler=CatCMASampler(0, independent_sampler=(spare := Counting(0))))
+    study.optimize(objective, n_trials=80)
+    assert spare.needed == 1
+    assert study.best_value < 1e-3
+
+
+def test_an_old_trial_is_not_read_again(monkeypatch):
+    study, read = open_study(sampler=CatCMASampler(0, surrogate=False)), set()
+    study.optimize(two_floats, n_trials=100)
+    spy = property(lambda trial: read.add(trial.number) or trial._params)
+    monkeypatch.setattr(
+        optuna.trial.FrozenTrial, "params", spy.setter(optuna.trial.FrozenTrial.params.fset)
+    )
+    study.optimize(two_floats, n_trials=10)
+    assert min(read) == 99

@@ -83,7 +83,9 @@ EXAMPLES = {
     "architecture": ([], r"teacher: (.*)\nfound:   \1"),
     "pressure_vessel": ([], r"cost 6059.71"),
     "optuna_study": ([], r"accuracy 0.9[7-9]"),
-    "digits": (["--generations", "4"], r"CatCMA: .* test accuracy 9\d"),
+    "photograph": (["--trials", "30", "--seeds", "1"], r"mean +2\d\.\d+ +\d"),
+    "control": ([], r"The last plan wins on 1[4-6] of 16"),
+    "dask_cluster": ([], r"accuracy 0.9[6-9]"),
 }
 
 

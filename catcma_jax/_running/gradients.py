@@ -66,7 +66,7 @@ def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _is_given(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 def _refuse(cotangent: Any, _: Any) -> list[Any]:

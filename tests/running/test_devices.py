@@ -57,10 +57,26 @@ def test_the_same_key_gives_the_same_runs_on_any_number_of_devices(count):
         np.testing.assert_allclose(result["own"], expected, rtol=1e-2)
 
 
-def test_two_processes_give_the_same_runs():
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def as_a_host(address, number):
+    jax.distributed.initialize(address, 2, number, coordinator_bind_address=address)
+    options = {"progress": True, "callback": lambda result: None} if number else {}
+    print(search(max_evaluations=20_000, **options).evaluations.sum())
+
+
+def test_hosts_stay_in_step_when_only_one_shows_progress():
+    code = f"from tests.running.test_devices import *; as_a_host({free_address()!r}, %d)"
+    for output in output_of(*(start_python("-c", code % number) for number in range(2))):
+        assert output.split()[-1] == "220000"
+
+
+def test_two_processes_give_the_same_runs():
+    address = free_address()
     hosts = [start_python("examples/multi_host.py", address, 2, number) for number in range(2)]
     for output in output_of(*hosts):
         fitness = json.loads(re.search(r"of 2: (.*)", output)[1])

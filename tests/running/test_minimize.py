@@ -1,5 +1,8 @@
 import json
 import math
+import os
+import signal
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +11,8 @@ import pytest
 
 import catcma_jax as cc
 from catcma_jax import Status
-from tests.helpers import assert_same, mixed_loss, mixed_space, run
+from catcma_jax._optimiser.state import to_run
+from tests.helpers import assert_same, mixed_loss, mixed_space, python, run
 
 PLANE = cc.Float(-5, 5, shape=2)
 
@@ -166,7 +170,7 @@ def test_a_python_objective_gets_plain_float64_values():
 def test_a_small_python_budget_gets_a_surrogate():
     result = cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=100, jit=False)
     assert result.fitness < 0.02
-    assert result.state._memory.model is not None
+    assert to_run(result.state, lanes=False).model is not None
 
 
 def test_the_bar_shows_only_when_wanted_and_changes_nothing(capfd):
@@ -178,3 +182,32 @@ def test_the_bar_shows_only_when_wanted_and_changes_nothing(capfd):
     shown = capfd.readouterr().err
     assert "800/800" in shown
     assert f"best={quiet.fitness:.6g}" in shown
+
+
+def test_tqdm_can_be_disabled():
+    code = (
+        "import sys; sys.stderr = sys.stdout; from tests.running.test_minimize import *;"
+        "cc.minimize(rastrigin, PLANE, key=0, max_evaluations=60, progress=True)"
+    )
+    assert python("-c", code, TQDM_DISABLE="1") == ""
+
+
+def until_interrupted():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+
+    def announce(result):
+        if result.evaluations > 10_000:
+            os.kill(os.getpid(), signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        cc.minimize(rastrigin, PLANE, key=0, max_evaluations=2**31 - 1, callback=announce)
+    threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    with pytest.raises(KeyboardInterrupt) as unwatched:
+        cc.minimize(rastrigin, PLANE, key=0, max_evaluations=2**31 - 1)
+    for result in (caught.value.result, unwatched.value.result):
+        assert result.status == Status.STOPPED
+        assert result.fitness == pytest.approx(float(rastrigin(result.params)), abs=1e-5)
+
+
+def test_ctrl_c_ends_a_compiled_search_with_the_best_so_far():
+    python("-c", "from tests.running.test_minimize import *; until_interrupted()")

@@ -1,0 +1,108 @@
+"""What a costly objective meets: workers, long records, long studies and warm starts."""
+
+import argparse
+import concurrent.futures
+import contextlib
+import tempfile
+import time
+import tracemalloc
+
+import distributed
+import numpy as np
+import optuna
+
+import catcma_jax as cc
+from benchmarks.common import environment, header, row
+from catcma_jax.optuna import CatCMASampler
+
+SPACE = {"x": cc.Float(-5, 5, shape=8), "c": cc.Categorical(6, shape=4)}
+
+
+def around(centre, right=0):
+    return lambda p: ((p["x"] - centre) ** 2).sum() + (p["c"] != right).sum()
+
+
+def search(fn, budget, key=0, **options):
+    options |= {"jit": False, "surrogate": False, "progress": False}
+    return cc.minimize(fn, SPACE, key=key, max_evaluations=budget, **options)
+
+
+def seconds(function, *arguments, **options):
+    start = time.perf_counter()
+    function(*arguments, **options)
+    return time.perf_counter() - start
+
+
+@contextlib.contextmanager
+def dask_executor(count):
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.Client(n_workers=count, **local) as client:
+        yield client.get_executor()
+
+
+def workers():
+    def sleeping(p):
+        time.sleep(0.1)
+        return (p["x"] ** 2).sum()
+
+    header("executor", "one worker, s", "eight, s", "speed-up")
+    kinds = {"threads": concurrent.futures.ThreadPoolExecutor, "Dask": dask_executor}
+    for name, kind in kinds.items():
+        times = []
+        for count in (1, 8):
+            with kind(count) as executor:
+                search(sleeping, 16, executor=executor, population_size=8)
+                times.append(seconds(search, sleeping, 160, executor=executor, population_size=8))
+        row(name, *(f"{x:.2f}" for x in times), f"{times[0] / times[1]:.1f}")
+
+
+def record():
+    def with_a_checkpoint(budget):
+        with tempfile.TemporaryDirectory() as folder:
+            search(around(1.0), budget, checkpoint=folder)
+
+    header("evaluations with a checkpoint", "s", "peak MB of Python objects")
+    with_a_checkpoint(100)
+    for budget in (10_000, 100_000):
+        took = seconds(with_a_checkpoint, budget)
+        tracemalloc.start()
+        with_a_checkpoint(budget)
+        row(f"{budget:,}", f"{took:.1f}", f"{tracemalloc.get_traced_memory()[1] / 1e6:.1f}")
+        tracemalloc.stop()
+
+
+def study():
+    def objective(trial):
+        return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(10))
+
+    header("sampler", "ms for each of trials 9,500 to 10,000")
+    for sampler in (CatCMASampler(0), optuna.samplers.CmaEsSampler(seed=0)):
+        ongoing = optuna.create_study(sampler=sampler)
+        ongoing.optimize(objective, 9_500)
+        row(type(sampler).__name__, f"{2 * seconds(ongoing.optimize, objective, 500):.1f}")
+
+
+def earlier():
+    related, unrelated = [], []
+    for seed in range(100, 120):
+        sources = None, search(around(3.0), 600, seed)
+        related.append([search(around(3.2), 120, seed + 50, earlier=x).fitness for x in sources])
+        options = {"budget": 20_000, "key": seed + 50, "target": 1e-6}
+        unrelated.append([search(around(-3, 4), **options, earlier=x).evaluations for x in sources])
+    header("median of 20 seeds", "cold", "with earlier")
+    row("related: the best of 120", *(f"{x:.3g}" for x in np.median(related, axis=0)))
+    row("unrelated: evaluations to 1e-6", *(f"{x:,.0f}" for x in np.median(unrelated, axis=0)))
+
+
+def main():
+    named = {part.__name__: part for part in (workers, record, study, earlier)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=named)
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    environment()
+    for part in parser.parse_args().parts:
+        named[part]()
+
+
+if __name__ == "__main__":
+    main()
