@@ -16,6 +16,7 @@ from catcma_jax._optimiser.stopping import Status
 from catcma_jax._running.checkpoint import load, save
 from catcma_jax._running.minimize import minimize
 from catcma_jax._running.result import Result
+from catcma_jax._space.branches import Branch, OneOf
 from catcma_jax._space.choice import Choice
 from catcma_jax._space.listed import Categorical, Ordinal
 from catcma_jax._space.ranges import Float, Int
@@ -23,11 +24,13 @@ from catcma_jax._space.ranges import Float, Int
 __version__ = "0.1.0"
 
 __all__ = [
+    "Branch",
     "CatCMA",
     "Categorical",
     "Choice",
     "Float",
     "Int",
+    "OneOf",
     "Ordinal",
     "Outcome",
     "Population",

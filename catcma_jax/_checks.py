@@ -49,8 +49,9 @@ def is_traced(tree: Any) -> bool:
 
 def is_outermost() -> bool:
     """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
-    with core.take_current_trace() as current:
-        return current is core.find_top_trace(())
+    current = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == core.get_opaque_trace_state()
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -55,9 +55,10 @@ def lean_towards(c: Categories, shares: jax.Array, weight: jax.Array | float) ->
 
 
 def natural_gradient(c: Categories, categories: jax.Array, weights: jax.Array) -> Gradient:
-    """G for `(λ, N_ca)` categories, whose `(λ,)` weights sum to 1."""
+    """G for `(λ, N_ca)` categories, with `(λ,)` weights. One of -1 does not count."""
     eps = jnp.finfo(c.q.dtype).eps
-    raw = c.table.tally(categories, weights) - c.q
+    counts = c.table.tally(categories, weights)
+    raw = counts - c.q * c.table.total(counts)
     root = jnp.sqrt(jnp.maximum(c.q, eps**2))
     # A variable's last probability is implied by the others, and its G is minus their sum.
     implied = c.table.total(jnp.where(c.table.rows_below == 0, -raw / (c.q + root), 0))

@@ -5,6 +5,7 @@ that C^(-1/2) y is z itself and is never computed.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -115,14 +116,16 @@ def update_paths(g: Gaussian, rates: Rates, step: jax.Array, mu_w: float) -> Gau
     return g.replace(paths=jnp.stack([p_sigma, p_c]))
 
 
-def update_covariance(g: Gaussian, rates: Rates, noise: jax.Array, weights: jax.Array) -> Gaussian:
-    """The rank-one and rank-μ updates of C, for `(λ, n)` noise with `(λ,)` weights."""
+def update_covariance(
+    g: Gaussian, rates: Rates, noise: jax.Array, weights: jax.Array, n: Any
+) -> Gaussian:
+    """The rank-one and rank-μ updates of C, for `(λ,)` weights on noise in `n` dimensions."""
     p_sigma, p_c = g.paths
     held_back = (1 - _h_sigma(g, rates, p_sigma)) * rates.c_c * (2 - rates.c_c)
     kept = 1 - rates.c_1 * (1 - held_back) - rates.c_mu * total(weights)
     # A negative weight counts its sample as of typical length, so that C stays positive.
     lengths = total(noise * noise, axis=1) + jnp.finfo(noise.dtype).eps
-    weights = jnp.where(weights < 0, weights * len(p_c) / lengths, weights)
+    weights = jnp.where(weights < 0, weights * n / lengths, weights)
     learned = g.covariance.outer(
         jnp.concatenate([p_c[None], g.radii() * noise]),
         jnp.concatenate([rates.c_1[None], rates.c_mu * weights]),
@@ -139,9 +142,9 @@ def negative_mass(rates: Rates, n: int, by_rank: np.ndarray) -> jax.Array:
     return jnp.clip(jnp.minimum(no_decay, stays_positive), 0, no_noisier)
 
 
-def update_step_size(g: Gaussian, rates: Rates) -> Gaussian:
-    """Grow σ when p_σ is longer than a random walk would make it."""
-    excess = norm(g.paths[0]) / expected_norm(len(g.mean)) - 1
+def update_step_size(g: Gaussian, rates: Rates, n: Any) -> Gaussian:
+    """Grow σ when p_σ is longer than a random walk in `n` dimensions would make it."""
+    excess = norm(g.paths[0]) / expected_norm(n) - 1
     return g.replace(sigma=g.sigma * jnp.exp(rates.c_sigma / rates.d_sigma * excess))
 
 
@@ -186,9 +189,20 @@ def limit_deviations(g: Gaussian, widest: jax.Array) -> Gaussian:
     return g.replace(scaling=g.scaling * jnp.minimum(1, widest / g.deviations()))
 
 
-def expected_norm(n: int) -> float:
+def confined(g: Gaussian, noise: jax.Array, active: jax.Array) -> jax.Array:
+    """`(count, n)` noise, without its part in the coordinates that are not `(count, n)` active."""
+    return g.covariance.to_axes(jnp.where(active, g.covariance.to_coordinates(noise), 0))
+
+
+def keep_dormant(old: Gaussian, g: Gaussian, share: jax.Array) -> Gaussian:
+    """Let each coordinate's spread change by its `(n,)` share of the activity, and no more."""
+    scaling = g.scaling * (old.deviations() / g.deviations()) ** (1 - share)
+    return g.replace(mean=jnp.where(share > 0, g.mean, old.mean), scaling=scaling)
+
+
+def expected_norm(n: Any) -> Any:
     """E‖N(0, I)‖, as the paper approximates it."""
-    return math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+    return n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2))
 
 
 def _h_sigma(g: Gaussian, rates: Rates, p_sigma: jax.Array) -> jax.Array:

@@ -29,9 +29,9 @@ def centring(x: jax.Array, centres: jax.Array, left: jax.Array, selected: jax.Ar
     """Moves that put the selected samples which `left` the mean's cell on their own integer.
 
     The samples that stayed move towards their centre too, as far as that cancels the bias.
-    `selected` is `(λ,)`; the rest are `(λ, N_in)`.
+    All are `(λ, N_in)`.
     """
-    to_centre = jnp.where(selected[:, None], centres - x, 0)
+    to_centre = jnp.where(selected, centres - x, 0)
     moves = jnp.where(left, to_centre, 0)
     bias = total(moves)
     opposed = jnp.where(~left & (to_centre * bias < 0), to_centre, 0)

@@ -23,9 +23,11 @@ class Recipe:
         orthogonal: Gaussian draws at right angles to each other.
         mutation_share: ξ, the share of a converged population that the margins mutate.
         brisk: A shorter memory and less damping for σ, which those draws' lower noise allows.
+        eager: Higher rates for a full C in few dimensions, which those draws allow as well.
         wary: Learn from a far point that was not drawn as from a plausible one (Hansen, 2011).
         exact: In float64, decompose C fully in every generation.
         modelled: Give a costly objective a surrogate, unless the caller says otherwise.
+        touring: Restarts try the other categories, with time for the reals to follow.
     """
 
     enhanced: bool = True
@@ -35,9 +37,11 @@ class Recipe:
     orthogonal: bool = False
     mutation_share: float = 0.27
     brisk: bool = False
+    eager: bool = False
     wary: bool = False
     exact: bool = True
     modelled: bool = False
+    touring: bool = False
 
 
 RECIPES = {
@@ -48,9 +52,11 @@ RECIPES = {
         orthogonal=True,
         mutation_share=0.2,
         brisk=True,
+        eager=True,
         wary=True,
         exact=False,
         modelled=True,
+        touring=True,
     ),
     "paper": Recipe(),
     "igo": Recipe(enhanced=False, least_variance=0),
@@ -119,7 +125,9 @@ def gaussian_rates(recipe: Recipe, n: int, size: int, diagonal: bool) -> dict[st
     # A diagonal has fewer entries to learn (Ros and Hansen, 2008).
     haste = (n + 2) / 3 if diagonal else 1
     c_sigma = (mu_w + 2) / (n + mu_w + 5)
-    c_1 = haste * 2 / ((n + 1.3) ** 2 + mu_w)
+    eagerness = min(1, 10 / n) if recipe.eager and not diagonal else 0
+    c_1 = haste * (1 + 0.3 * eagerness) * 2 / ((n + 1.3) ** 2 + mu_w)
+    c_mu = haste * (1 + 0.7 * eagerness) * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
     c_sigma = min(1, 1.3 * c_sigma) if recipe.brisk else c_sigma
     d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
     return {
@@ -128,7 +136,7 @@ def gaussian_rates(recipe: Recipe, n: int, size: int, diagonal: bool) -> dict[st
         "d_sigma": 0.6 * d_sigma if recipe.brisk else d_sigma,
         "c_c": (4 + mu_w / n) / (n + 4 + 2 * mu_w / n),
         "c_1": c_1 if recipe.enhanced else 0.0,
-        "c_mu": min(1 - c_1, haste * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)),
+        "c_mu": min(1 - c_1, c_mu),
     }
 
 

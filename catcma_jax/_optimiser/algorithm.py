@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper, with runs in the lanes. Line numbers are the paper's."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Record
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.streams import Stream
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point, of_coordinates
 
 
 class Distribution(Record):
@@ -66,24 +67,30 @@ def tell(
     g, c, leaving = d.gaussian, d.categories, d.leaving
     signed = jnp.asarray(plan.weights, plan.dtype).at[ranks].get(mode="promise_in_bounds")
     weights = jnp.maximum(signed, 0)
+    active = plan.conditions and plan.conditions.of(point)
 
-    if g is not None and noise is not None:
+    if (old := g) is not None and noise is not None:
         if leaving is not None:
-            noise, escaped = _centre_integers(plan, g, point.levels, noise, weights > 0)
+            selected = (weights > 0)[:, None] & (active.levels if active else True)
+            noise, escaped = _centre_integers(plan, old, point.levels, noise, selected)
+        noise, n_each, n = _active_part(old, noise, weights, active)
         step = gaussian.recombine(noise, weights)
-        g = gaussian.update_mean(g, rates, step)  # 8
+        g = gaussian.update_mean(old, rates, step)  # 8
         g = gaussian.update_paths(g, rates, step, path_count(plan.recipe, plan.weights))  # 9
-        g = gaussian.update_covariance(g, rates, noise, _for_covariance(plan, rates, signed))  # 10
+        g = gaussian.update_covariance(g, rates, noise, _for_c(plan, rates, signed), n_each)  # 10
         if plan.recipe.enhanced:
-            g = gaussian.update_step_size(g, rates)  # 10
+            g = gaussian.update_step_size(g, rates, n)  # 10
         g = gaussian.decompose(g, clock, plan.decomposition_gap, plan.is_exact)
         g = gaussian.keep_in_range(g, plan.recipe.least_variance)  # 14
+        if active:
+            g = gaussian.keep_dormant(old, g, gaussian.recombine(of_coordinates(active), weights))
         g = _keep_to_bounds(plan, g)
         if leaving is not None:
             g, leaving = _correct_integer_margin(plan, g, rates, jnp.where(escaped, 1, leaving))
 
     if c is not None:
-        gradient = categorical.natural_gradient(c, point.categories, weights)
+        told = jnp.where(active.categories, point.categories, -1) if active else point.categories
+        gradient = categorical.natural_gradient(c, told, weights)
         c = categorical.update_probabilities(c, gradient, rates.eta)  # 11
         if plan.recipe.enhanced:
             c = categorical.accumulate_gradient(c, gradient)  # 12
@@ -104,13 +111,26 @@ def centre(plan: Plan, d: Distribution) -> Point:
 
 def whiten(plan: Plan, g: Gaussian, point: Point) -> jax.Array:
     """The `(count, n)` noise of points that `g` did not draw, cut to a length that is safe."""
-    n = plan.coordinates.size
+    n, offsets = plan.breadth, plan.coordinates.encode(point, g.mean) - g.mean
+    if plan.conditions:
+        offsets = jnp.where(of_coordinates(plan.conditions.of(point)), offsets, 0)
     reach = math.sqrt(n) + (2 * n / (n + 2) if plan.recipe.wary else 30)
-    return gaussian.shorten(g.whiten(plan.coordinates.encode(point, g.mean) - g.mean), reach)
+    return gaussian.shorten(g.whiten(offsets), reach)
 
 
-def _for_covariance(plan: Plan, rates: Rates, signed: jax.Array) -> jax.Array:
-    n = plan.coordinates.size
+def _active_part(
+    g: Gaussian, noise: jax.Array, weights: jax.Array, active: Point | None
+) -> tuple[jax.Array, Any, Any]:
+    """The noise of active variables, with the dimensions of each sample and of their mean."""
+    if not active:
+        return noise, len(g.mean), len(g.mean)
+    counts = of_coordinates(active).sum(axis=1, dtype=noise.dtype)
+    mean_count = (counts * weights**2).sum(axis=0) / (weights**2).sum(axis=0)
+    return gaussian.confined(g, noise, of_coordinates(active)), counts, jnp.maximum(mean_count, 1)
+
+
+def _for_c(plan: Plan, rates: Rates, signed: jax.Array) -> jax.Array:
+    n = plan.breadth
     mass = gaussian.negative_mass(rates, n, plan.weights) if plan.recipe.active else 0
     return jnp.where(signed < 0, mass * signed, signed)
 
@@ -130,7 +150,7 @@ def _centre_integers(
     first, grid = plan.coordinates.first_level, plan.coordinates.levels
     assert grid is not None
     left = levels != grid.positions(g.mean[first:])
-    escaped = (left & selected[:, None]).any(axis=0)
+    escaped = (left & selected).any(axis=0)
     x = (g.mean + g.offsets(noise))[:, first:]
     moves = integer.centring(x, grid.coordinates(levels), left, selected)
     moves = g.whiten(jnp.pad(moves, ((0, 0), (first, 0), (0, 0))))

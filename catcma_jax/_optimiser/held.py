@@ -13,14 +13,15 @@ from jax import lax
 
 from catcma_jax._kernels.fusion import vary_with
 from catcma_jax._kernels.lanes import for_one_run
-from catcma_jax._optimiser import algorithm, inputs, restarts, run, stopping
+from catcma_jax._optimiser import algorithm, inputs, restarts, run
 from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._optimiser.opening import Opening
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.run import Draw
 from catcma_jax._optimiser.state import State, check_state, signed, to_run, to_state
 from catcma_jax._optimiser.streams import Stream
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 
 
 def _init(space: Space, plan: Plan, key: jax.Array, opening: Opening) -> State:
@@ -69,14 +70,15 @@ def _tell(space: Space, plan: Plan, state: State, drawn: Draw, fitness: jax.Arra
 
 def _restart(rule: restarts.Rule, space: Space, plan: Plan, state: State, when: Any) -> State:
     _check_single(state, space, plan)
-    wanted = stopping.is_finished(state.status) if when is None else jnp.asarray(when, bool)
+    old = to_run(state, lanes=False)
+    wanted = restarts.is_due(rule, old) if when is None else jnp.asarray(when, bool)
     if wanted.ndim:
         raise ValueError(f"when must be one boolean, but has shape {wanted.shape}.")
 
     def restart(plan: Plan, *arguments: Any) -> State:
         return to_state(restarts.restart(plan, rule, *arguments))
 
-    inits = space.inits(to_run(state, lanes=False).key, Stream.INITS)
+    inits = space.inits(old.key, Stream.INITS)
     return signed(_through_lanes(restart, space, plan, state, inits, wanted), space, plan)
 
 
@@ -104,7 +106,7 @@ STEPS: dict[str, Callable[..., Any]] = {
     "ask": _ask,
     "encode": _encode,
     "tell": _tell,
-    "restart_nearby": functools.partial(_restart, restarts.nearby),
+    "restart_nearby": functools.partial(_restart, restarts.auto),
     "restart_fresh": functools.partial(_restart, restarts.fresh),
     "best": _best,
     "centre": _centre,

@@ -14,7 +14,7 @@ from catcma_jax._kernels.lanes import each_lane
 from catcma_jax._kernels.ranking import rank, row_at
 from catcma_jax._kernels.record import Record, select
 from catcma_jax._kernels.reductions import largest, smallest
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 
 class Outcome(Record):

@@ -17,7 +17,8 @@ from catcma_jax._optimiser import algorithm
 from catcma_jax._optimiser.algorithm import Distribution
 from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._optimiser.plan import Plan
-from catcma_jax._space.space import UNKNOWN, Point, Space
+from catcma_jax._space.point import UNKNOWN, Point, known, of_coordinates
+from catcma_jax._space.space import Space
 
 _ELITE_SHARE, _MOST_ELITE = 0.1, 32
 # What earlier points leave of the first spread, and of the first probabilities: the way out, if
@@ -68,13 +69,13 @@ class Opening(Record):
         centre = algorithm.centre(plan, d)
         if self.start is None:
             return d, centre
-        point = jax.tree.map(lambda x, own: jnp.where(_is_known(x), x, own), self.start, centre)
+        point = jax.tree.map(jnp.where, known(self.start), self.start, centre)
         if reals := plan.coordinates.reals:
             point = point._replace(reals=reals.legal(point.reals))
         g, c = d.gaussian, d.categories
         if g is not None:
             mean = jnp.where(
-                _known_coordinates(self.start), plan.coordinates.centres(point), g.mean
+                of_coordinates(known(self.start)), plan.coordinates.centres(point), g.mean
             )
             g = g.replace(mean=plan.coordinates.unfolded(mean))
         if c is not None:
@@ -83,7 +84,7 @@ class Opening(Record):
             c = categorical.correct_margin(
                 c, jnp.broadcast_to(plan.rates.margin, point.categories.shape)
             )
-        return d.replace(gaussian=g, categories=c), point
+        return d.replace(gaussian=g, categories=c), plan.at_rest(point)
 
 
 def _around_elite(plan: Plan, d: Distribution, elite: Point) -> Distribution:
@@ -91,12 +92,12 @@ def _around_elite(plan: Plan, d: Distribution, elite: Point) -> Distribution:
     g, c = d.gaussian, d.categories
     weights = jnp.ones((_MOST_ELITE, 1), plan.dtype)
     if g is not None:
-        known = _known_coordinates(elite)
-        x = jnp.where(known, plan.coordinates.centres(elite), 0)
+        given = of_coordinates(known(elite))
+        x = jnp.where(given, plan.coordinates.centres(elite), 0)
         # Points in another basin than the best one's would put the mean between the two.
-        gaps = jnp.where(known & known[0], x - x[0], 0)
+        gaps = jnp.where(given & given[0], x - x[0], 0)
         weights = jnp.exp(-4 * jnp.mean(gaps**2, axis=1))
-        shares = jnp.where(known, weights[:, None], 0)
+        shares = jnp.where(given, weights[:, None], 0)
         is_told = shares.sum(axis=0) > 0
         shares /= jnp.where(is_told, shares.sum(axis=0), 1)
         mean = (shares * x).sum(axis=0)
@@ -112,14 +113,6 @@ def _around_elite(plan: Plan, d: Distribution, elite: Point) -> Distribution:
         shares = counts / jnp.maximum(c.table.total(counts), jnp.finfo(plan.dtype).tiny)
         c = categorical.lean_towards(c, shares, 1 - _LEAST_DOUBT)
     return d.replace(gaussian=g, categories=c)
-
-
-def _is_known(codes: jax.Array) -> jax.Array:
-    return ~jnp.isnan(codes) if jnp.issubdtype(codes.dtype, jnp.floating) else codes >= 0
-
-
-def _known_coordinates(point: Point) -> jax.Array:
-    return jnp.concatenate([_is_known(x) for x in point[:2] if x is not None], axis=-2)
 
 
 def _elite(space: Space, earlier: Any) -> Point | None:

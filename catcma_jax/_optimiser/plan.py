@@ -5,6 +5,7 @@ import functools
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax import _checks
@@ -13,7 +14,9 @@ from catcma_jax._distributions.covariance import COVARIANCES
 from catcma_jax._distributions.rates import Rates, Recipe
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._kernels.record import Record, static
+from catcma_jax._space.conditions import Conditions
 from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.point import Point
 from catcma_jax._space.space import Space
 
 MOST_FULL_DIMENSIONS = 10_000
@@ -35,6 +38,7 @@ class Plan(Record):
         probabilities: q at the start, `(cells,)`, if there are categorical variables.
         rates: What the rates start as.
         table: The layout of the probabilities.
+        conditions: When each variable is active, if not always.
         size: λ.
         is_exact: Whether decompositions converge. One sweep only follows a C that moves slowly.
         decomposition_gap: Generations between them: as many as cannot take half a variance away.
@@ -44,6 +48,7 @@ class Plan(Record):
     probabilities: Any
     rates: Rates
     table: Ragged = static()
+    conditions: Conditions | None = static()
     dtype: np.dtype = static()
     variant: str = static()
     recipe: Recipe = static()
@@ -69,6 +74,21 @@ class Plan(Record):
         """The weights by rank, `(λ,)`."""
         return rates.rank_weights(self.size)
 
+    @property
+    def breadth(self) -> int:
+        """How many of the Gaussian's coordinates can be active at once."""
+        conditions = self.conditions
+        return conditions.most_active("reals", "levels") if conditions else self.coordinates.size
+
+    def at_rest(self, point: Point, lanes: bool = True) -> Point:
+        """A point whose inactive variables have fixed values, so that equal points look equal."""
+        if not self.conditions:
+            return point
+        coordinates = self.coordinates if lanes else self.coordinates.without_lanes()
+        active = self.conditions.of(point, -2 if lanes else -1)
+        rest = coordinates.middle()._replace(categories=None if active.categories is None else 0)
+        return jax.tree.map(jnp.where, active, point, rest)
+
     def resized(self, size: int) -> Self:
         """The plan for a population of this size, with the rates that go with it."""
         n, heights, recipe = self.coordinates.size, self.heights, self.recipe
@@ -81,7 +101,7 @@ class Plan(Record):
         if len(heights) and not recipe.enhanced:
             named["eta"] = 1 / (len(heights) * (heights - 1))
         is_exact, gap = recipe.exact and self.dtype == np.float64, 1
-        if n:
+        if n := self.breadth:
             named |= rates.gaussian_rates(recipe, n, size, self.covariance == "diagonal")
             is_exact |= n > 2 and named["c_mu"] > 0.25
             pace = n * (named["c_1"] + named["c_mu"])
@@ -136,6 +156,7 @@ def prepare(
         probabilities=table.lay_out(space.probabilities(), space.dtype) if table.heights else None,
         rates=None,  # type: ignore[arg-type]
         table=table,
+        conditions=space.conditions,
         dtype=space.dtype,
         variant=variant,
         recipe=recipe,

@@ -1,50 +1,59 @@
 """Restart rules: where a finished run begins again, and with what population.
 
-A rule is a function from a run, the space's own starting mean and two uniform draws to the next
-mean and σ. A strategy names a rule and its population sizes.
+A rule is a function from a run, and what the variables' `init` functions drew, to the run with a
+new distribution. A strategy names a rule and its population sizes.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from catcma_jax._kernels import random
 from catcma_jax._kernels.record import select
-from catcma_jax._optimiser import algorithm, stopping
+from catcma_jax._optimiser import algorithm, itinerary, stopping, tour
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.run import Run
 from catcma_jax._optimiser.streams import Stream
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
-Rule = Callable[[Plan, Run, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
+Rule = Callable[[Plan, Run, Point | None], Run]
 
-_NEARBY_SHARE = 2 / 3
+_NEARBY_SHARE = 0.55
 _WIDEST_NEARBY = 0.7  # σ, and the narrowest is a tenth of it
+_NARROWEST_AFAR = 1 / 3
 # Each population size is compiled by itself, and one that gets few generations is of no use.
 _MOST_DOUBLINGS = 6
 _LEAST_GENERATIONS = 50
 
 
-def fresh(plan: Plan, run: Run, home: jax.Array, luck: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Begin as the space says."""
-    return home, jnp.ones_like(home[0])
+def fresh(plan: Plan, run: Run, inits: Point | None) -> Run:
+    """Begin as the space says, from a mean that is drawn from its first distribution."""
+    sigma = jnp.ones_like(run.watch.leader)
+    d = algorithm.start(plan, _drawn_mean(plan, run, inits, sigma, is_near=None), sigma)
+    return run.replace(
+        distribution=d, tour=run.tour and tour.start(d.gaussian, run.judge.answer, sigma)
+    )
 
 
-def nearby(plan: Plan, run: Run, home: jax.Array, luck: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Two times in three, begin around the answer with a narrower spread."""
-    kind, width = luck
-    is_near = (kind < _NEARBY_SHARE) & jnp.isfinite(run.judge.outcome.fitness)
-    is_near &= run.status != int(stopping.Status.DIVERGED)
-    mean = jnp.where(is_near, plan.coordinates.encode(run.judge.answer, home), home)
-    return mean, jnp.where(is_near, _WIDEST_NEARBY * 10**-width, 1)
+def auto(plan: Plan, run: Run, inits: Point | None) -> Run:
+    """Take the tour's next leg. Without one, begin near the answer or afar, by chance."""
+    kind, width = random.to_uniform(random.bits(run.key, Stream.PLACE, (2,))).astype(plan.dtype)
+    is_near = (kind < _NEARBY_SHARE) & stopping.has_sound_answer(run.status, run.judge)
+    sigma = jnp.where(is_near, _WIDEST_NEARBY * 10**-width, _NARROWEST_AFAR**width)
+    mean = _drawn_mean(plan, run, inits, jnp.where(is_near, sigma, 1), is_near)
+    anew = algorithm.start(plan, mean, sigma)
+    if run.tour is None:
+        return run.replace(distribution=anew)
+    return itinerary.next_leg(plan, run, anew, is_near, is_forced=~is_due(auto, run))
 
 
 STRATEGIES: dict[str | None, Rule | None] = {
     None: None,
     "fresh": fresh,
     "ipop": fresh,
-    "auto": nearby,
+    "auto": auto,
 }
 
 
@@ -62,23 +71,31 @@ def plans(strategy: str | None, plan: Plan, budget: int) -> list[Plan]:
     return result
 
 
+def is_due(rule: Rule, run: Run) -> Any:
+    """Whether a run is finished or, under `auto`, at the end of a leg."""
+    is_finished = stopping.is_finished(run.status)
+    return is_finished | (run.tour.is_over > 0) if run.tour and rule is auto else is_finished
+
+
 def restart(plan: Plan, rule: Rule, run: Run, inits: Point | None, wanted: jax.Array) -> Run:
     """Where `wanted`, search afresh by a rule. The answer, the counters and the rates stay."""
-    lanes, n = len(wanted), plan.coordinates.size
-    luck, *jump = jnp.split(random.bits(run.key, Stream.RESTART, (2 + 2 * n,)), [2, 2 + n])
-    mean, sigma = None, jnp.ones(lanes, plan.dtype)
-    if n:
-        home = plan.coordinates.start(inits, lanes)
-        mean, sigma = rule(plan, run, home, random.to_uniform(luck).astype(plan.dtype))
-        mean += sigma * random.to_normal(*jump).astype(plan.dtype)
     zero = jnp.zeros_like(run.status)
-    again = run.replace(
+    again = rule(plan, run, inits).replace(
         status=zero,
         key=random.next_key(run.key),
-        distribution=algorithm.start(plan, mean, sigma),
-        watch=stopping.start(sigma),
+        watch=stopping.start(run.watch.leader),
         # Its archive would pull the search straight back. It still knows what has been told.
         model=run.model and run.model.replace(count=zero),
         owes_start=zero,
     )
     return select(wanted, again, run)
+
+
+def _drawn_mean(plan: Plan, run: Run, inits: Point | None, reach: jax.Array, is_near: Any) -> Any:
+    """A draw around the space's own start or, where `is_near`, around the answer."""
+    if not (n := plan.coordinates.size):
+        return None
+    mean = plan.coordinates.start(inits, len(reach))
+    if is_near is not None:
+        mean = jnp.where(is_near, plan.coordinates.encode(run.judge.answer, mean), mean)
+    return mean + reach * random.normal(run.key, Stream.RESTART, (n,), plan.dtype)

@@ -15,15 +15,15 @@ from catcma_jax._kernels import random
 from catcma_jax._kernels.lanes import run_by_run, to_lanes, where_needed
 from catcma_jax._kernels.ranking import row_at
 from catcma_jax._kernels.record import Record, select
-from catcma_jax._optimiser import algorithm, stopping
+from catcma_jax._optimiser import algorithm, stopping, tour
 from catcma_jax._optimiser.algorithm import Distribution
 from catcma_jax._optimiser.judge import Judge, Outcome
 from catcma_jax._optimiser.opening import Opening
 from catcma_jax._optimiser.plan import Plan
-from catcma_jax._optimiser.stopping import Watch
+from catcma_jax._optimiser.stopping import Status, Watch
 from catcma_jax._optimiser.streams import Stream
 from catcma_jax._optimiser.surrogate import model, proposal
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 _MOST_COUNT = np.iinfo(np.int32).max
 
@@ -40,6 +40,7 @@ class Run(Record):
         distribution: What points are drawn from.
         judge: What ranks them, and keeps the answer.
         watch: What the stopping rules remember.
+        tour: What restarts have tried around the answer, if the variant tours.
         model: The surrogate, if there is one.
         owes_start: `()`, 1 while the judge's answer is a start that has yet to be evaluated.
     """
@@ -52,6 +53,7 @@ class Run(Record):
     distribution: Distribution
     judge: Judge
     watch: Watch
+    tour: Any
     model: Any
     owes_start: jax.Array
 
@@ -86,6 +88,7 @@ def begin(plan: Plan, key: jax.Array, inits: Point | None, opening: Opening) -> 
         distribution=distribution,
         judge=Judge.start(first, one),
         watch=stopping.start(one),
+        tour=tour.start(distribution.gaussian, first, one) if plan.recipe.touring else None,
         model=model.start(plan, lanes) if plan.surrogate else None,
         owes_start=zero + int(opening.start is not None),
     )
@@ -95,10 +98,15 @@ def draw(plan: Plan, run: Run, key: jax.Array | None = None) -> Draw:
     """The generation's points, led by a start that is owed; or further ones, from another key."""
     source = run.key if key is None else key
     if run.model is not None:
-        drawn = adopt(plan, run, proposal.propose(plan, run.model, run.distribution, source))
+        held = run.tour and run.tour.held
+        drawn = adopt(plan, run, proposal.propose(plan, run.model, run.distribution, held, source))
     else:
         point, noise = algorithm.ask(plan, run.distribution, source, plan.size)
         drawn = Draw(point, noise, jnp.broadcast_to(run.key[0], (plan.size, source.shape[-1])))
+    point = drawn.point
+    if run.tour:
+        point = tour.steer(plan, run.tour, run.judge.answer, point, run.generation)
+    drawn = drawn._replace(point=plan.at_rest(point))
     if key is not None:
         return drawn
     # The start is the distribution's centre, so its noise is zero.
@@ -114,7 +122,7 @@ def adopt(plan: Plan, run: Run, point: Point) -> Draw:
     if reals := plan.coordinates.reals:
         point = point._replace(reals=reals.legal(point.reals))
     noise = jnp.zeros((plan.size, n, lanes), plan.dtype) if n else None
-    return Draw(point, noise, jnp.broadcast_to(~run.key[0], (plan.size, lanes)))
+    return Draw(plan.at_rest(point), noise, jnp.broadcast_to(~run.key[0], (plan.size, lanes)))
 
 
 def objective_key(run: Run) -> jax.Array:
@@ -125,28 +133,35 @@ def objective_key(run: Run) -> jax.Array:
 def update(plan: Plan, run: Run, drawn: Draw, outcomes: Outcome) -> Run:
     """Rank a generation by its `(λ, ...)` outcomes, and learn from it."""
     point, noise, origin = drawn
-    judge, (scores, ranks, leader) = run.judge.hear(point, outcomes)
+    judge, ranking = run.judge.hear(point, outcomes)
+    scores, ranks, leader = ranking
     informative, generation = leader < jnp.inf, _counted(run.generation, 1)
 
     old = run.distribution
+    rates = tour.paced(run.tour, run.rates) if run.tour else run.rates
     if (g := old.gaussian) is not None and origin is not None:
         foreign = (origin != run.key[0])[:, None]
         noise = where_needed(foreign, lambda _: algorithm.whiten(plan, g, point), noise)
     # A run that learns nothing must not set off a decomposition, which all its batch waits for.
     clock = jnp.where(informative, generation, 1)
-    new = select(informative, algorithm.tell(plan, old, run.rates, point, noise, ranks, clock), old)
+    new = select(informative, algorithm.tell(plan, old, rates, point, noise, ranks, clock), old)
 
     best, median = judge.outcome.fitness, row_at(scores, ranks, plan.size // 2 - 1)
     watch = stopping.observe(plan, run.watch, new.gaussian, leader, median, best)
+    status = stopping.status(plan, watch, new.gaussian, best, judge.worst_fitness)
+    toured = run.tour and tour.observe(plan, run.tour, ranking, median, run.judge.outcome.fitness)
+    if toured:
+        status = jnp.where(toured.is_stalled() & (status == 0), int(Status.STALLED), status)
     return Run(
         generation=generation,
         evaluations=_counted(run.evaluations, plan.size),
-        status=stopping.status(plan, watch, new.gaussian, best, judge.worst_fitness),
+        status=status,
         rates=run.rates,
         key=random.next_key(run.key),
         distribution=new,
         judge=judge,
         watch=watch,
+        tour=toured,
         model=run.model
         and run_by_run(functools.partial(model.learn, plan), run.model, point, scores),
         owes_start=jnp.zeros_like(run.owes_start),

@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 from catcma_jax._distributions.gaussian import GREATEST_DEVIATION, Gaussian
 from catcma_jax._kernels.record import Record
 from catcma_jax._kernels.reductions import largest
+from catcma_jax._optimiser.judge import Judge
 from catcma_jax._optimiser.plan import Plan
 
 # A real has collapsed when its spread is this share of what it started with.
@@ -70,6 +72,11 @@ def is_finished(status: Any) -> Any:
     return (status >= int(Status.CONVERGED)) & (status <= int(Status.DIVERGED))
 
 
+def has_sound_answer(status: jax.Array, judge: Judge) -> jax.Array:
+    """Whether a restart may build on the answer."""
+    return jnp.isfinite(judge.outcome.fitness) & (status != int(Status.DIVERGED))
+
+
 def observe(
     plan: Plan,
     watch: Watch,
@@ -116,9 +123,9 @@ def status(
 
 
 def last_that_applies(
-    rules: dict[Status, jax.Array], otherwise: Any = Status.RUNNING.value
+    rules: Mapping[Any, jax.Array], otherwise: Any = Status.RUNNING.value
 ) -> jax.Array:
-    """The last status whose condition holds."""
+    """The last member of an enum whose condition holds."""
     chosen = jnp.asarray(otherwise, jnp.int32)
     for verdict, applies in rules.items():
         chosen = jnp.where(applies, verdict.value, chosen)

@@ -10,5 +10,7 @@ class Stream:
     MUTATIONS = 3
     STEPS = 4
     OBJECTIVE = 5
+    TOUR = 6
+    PLACE = 7
     CATEGORIES = 16  # and one more for each category
     INITS = 2**31  # and one more for each variable

@@ -28,6 +28,7 @@ from catcma_jax._space.space import Space
 _LEAST_INTERVAL = 1.0
 _WORK_PER_SAVE = 20
 _HELD = "held-"  # before the name of an array as it was without an unfinished generation
+_ZERO_IN_FORMAT_1 = ("owes_start", "tour-")
 _RENAMED_SINCE_FORMAT_1 = {
     "best_fitness": "judge-outcome-fitness",
     "worst_fitness": "judge-worst_fitness",
@@ -174,7 +175,6 @@ def _read(found: Path, manifest: dict[str, Any]) -> dict[str, np.ndarray]:
     arrays = storage.read_arrays(found, manifest)
     if manifest["format_version"] == 1:
         arrays = {_RENAMED_SINCE_FORMAT_1.get(name, name): x for name, x in arrays.items()}
-        arrays["owes_start"] = np.zeros_like(arrays["generation"])
     return arrays
 
 
@@ -215,7 +215,8 @@ def _run(plan: Plan, arrays: dict[str, np.ndarray]) -> Run:
 
     def array(path: Any, x: jax.ShapeDtypeStruct) -> np.ndarray:
         shape = arrays["generation"].shape + x.shape[:-1]
-        return arrays[_name(path)] if x.size else np.empty(shape, x.dtype)
+        is_new = _name(path).startswith(_ZERO_IN_FORMAT_1) and _name(path) not in arrays
+        return arrays[_name(path)] if x.size and not is_new else np.zeros(shape, x.dtype)
 
     with jax.enable_x64(plan.dtype == np.float64), jax.numpy_rank_promotion("allow"):
         return jax.tree.map_with_path(array, jax.eval_shape(begin, np.zeros((2, 1), np.uint32)))

@@ -28,7 +28,8 @@ from catcma_jax._running.objective import Objective, Traced
 from catcma_jax._running.progress import Bar
 from catcma_jax._running.result import Result, Snapshot, make_result
 from catcma_jax._running.search import Search, Stage
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 
 _UNINTERRUPTED = 2**31 - 1
 _SECONDS_BETWEEN_PAUSES = 0.4

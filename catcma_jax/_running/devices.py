@@ -171,7 +171,8 @@ def place(
     home = _home(data) if _checks.is_outermost() else None
     mesh = _mesh(devices, plan.size if shard_population else runs or 1, shard_population, home)
     n, categoricals = plan.coordinates.size, len(plan.heights)
-    floats = 2 * n * (n if plan.covariance == "full" else 3) + 2 * int(plan.heights.sum())
+    gaussians = (1 + plan.recipe.touring) * 2 * n * (n if plan.covariance == "full" else 3)
+    floats = gaussians + 2 * int(plan.heights.sum())
     share = widest = -(-(runs or 1) // (mesh.size if mesh and not shard_population else 1))
     if (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu":
         working = floats + plan.size * (n + categoricals) + 1

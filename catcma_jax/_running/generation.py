@@ -7,7 +7,7 @@ import numpy as np
 
 from catcma_jax._running.ledger import Ledger
 from catcma_jax._running.trials import Trial
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 # Repeats are free, and a run needs a few to see that it has converged. After so many generations
 # of nothing else, half of the next one's are exchanged for points that are new.

@@ -17,7 +17,7 @@ from catcma_jax import _checks
 from catcma_jax._optimiser.state import to_run
 from catcma_jax._running.objective import Traced
 from catcma_jax._running.result import Result
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 
 def attach(result: Result, objective: Traced, key: Any) -> Result:

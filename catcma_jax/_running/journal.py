@@ -23,7 +23,8 @@ import numpy as np
 from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._running import storage
 from catcma_jax._running.trials import Trial
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 
 NAME = "catcma-trials.log"
 

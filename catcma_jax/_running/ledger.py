@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from catcma_jax._optimiser.plan import Plan
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 _TRIES = 64
 _TRIES_PER_CHANGE = 8
@@ -28,8 +29,11 @@ class Ledger:
         levels = coordinates.levels.last + 1 if coordinates.levels else ()
         self._counts = Point(None, np.array(levels, np.int64), plan.heights)
         counts = np.concatenate(self._counts[1:])
-        is_countable = not self._reals and np.log2(counts).sum() < math.log2(_MOST_COUNTED)
-        self._size = math.prod(counts.tolist()) if is_countable else None
+        self._conditions, self._size = plan.conditions, None
+        if plan.conditions and not self._reals:
+            self._size = plan.conditions.count_points(self._counts)
+        elif not self._reals and np.log2(counts).sum() < math.log2(_MOST_COUNTED):
+            self._size = math.prod(counts.tolist())
 
     @property
     def is_used_up(self) -> bool:
@@ -38,11 +42,11 @@ class Ledger:
 
     def get(self, point: Point) -> Any:
         """The entry of a point, or `None` if it has not been taken."""
-        return self._entries.get(_digest(point))
+        return self._entries.get(self._digest(point))
 
     def take(self, point: Point, entry: Any) -> Any:
         """Note a point with an entry, unless it has one. Returns the entry that it then has."""
-        return self._entries.setdefault(_digest(point), entry)
+        return self._entries.setdefault(self._digest(point), entry)
 
     def untaken_near(
         self,
@@ -68,15 +72,16 @@ class Ledger:
                 kind, i = places[place]
                 self._change(other, kind, i, rng, attempt / _TRIES)
             yield other
-        if self._size is not None:
-            counts, first = np.concatenate(self._counts[1:]), int(rng.integers(self._size))
-            for number in range(first, first + self._size):
-                digits = np.split(
-                    np.array(np.unravel_index(number % self._size, counts)),
-                    [len(self._counts.levels)],
-                )
-                codes = zip(point[1:], digits, strict=True)
-                yield Point(None, *(None if x is None else new.astype(x.dtype) for x, new in codes))
+        if self._size is None:
+            return
+        counts, first = np.concatenate(self._counts[1:]), int(rng.integers(_MOST_COUNTED))
+        for number in range(first, first + self._size * (_TRIES if self._conditions else 1)):
+            if self._conditions:  # most numbers would differ in inactive codes only
+                digits = rng.integers(counts)
+            else:
+                digits = np.array(np.unravel_index(number % self._size, counts))
+            codes = zip(point[1:], np.split(digits, [len(self._counts.levels)]), strict=True)
+            yield Point(None, *(None if x is None else new.astype(x.dtype) for x, new in codes))
 
     def _change(
         self, point: Point, kind: int, i: int, rng: np.random.Generator, reach: float
@@ -96,8 +101,13 @@ class Ledger:
                 moved = codes[i] * 10**step if is_log else codes[i] + step
             codes[i] = np.clip(moved, reals.low[i], reals.high[i])
 
-
-def _digest(point: Point) -> bytes:
-    # Adding zero makes -0.0 the same as 0.0.
-    data = b"".join((x + 0 if x is point.reals else x).tobytes() for x in point if x is not None)
-    return data if len(data) <= 64 else hashlib.blake2b(data, digest_size=16).digest()
+    def _digest(self, point: Point) -> bytes:
+        if self._conditions:
+            point = jax.tree.map(
+                lambda x, own: np.where(own, x, 0), point, self._conditions.of(point, -1)
+            )
+        # Adding zero makes -0.0 the same as 0.0.
+        data = b"".join(
+            (x + 0 if x is point.reals else x).tobytes() for x in point if x is not None
+        )
+        return data if len(data) <= 64 else hashlib.blake2b(data, digest_size=16).digest()

@@ -15,7 +15,8 @@ from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Fixed, Record, static
 from catcma_jax._optimiser.inputs import saturated
 from catcma_jax._optimiser.judge import Outcome
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 
 _JIT_FALSE = "Or pass jit=False to minimize, which calls any Python function with plain values."
 _ADVICE = {

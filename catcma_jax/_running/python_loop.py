@@ -18,7 +18,7 @@ from catcma_jax._optimiser.stopping import Status, is_finished
 from catcma_jax._running import devices, loop
 from catcma_jax._running import search as searches
 from catcma_jax._running.checkpoint import Checkpoint
-from catcma_jax._running.compiling import compiled
+from catcma_jax._running.compiling import hastily_compiled
 from catcma_jax._running.devices import Placement
 from catcma_jax._running.evaluation import Call, evaluate
 from catcma_jax._running.generation import Generation, Tally
@@ -29,7 +29,8 @@ from catcma_jax._running.pauses import interrupts_held
 from catcma_jax._running.result import Result, Snapshot, make_result
 from catcma_jax._running.search import Search, Stage
 from catcma_jax._running.trials import Trial, Trials
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 
 
 class _News(NamedTuple):
@@ -238,7 +239,7 @@ class PythonLoop(Loop):
         return any(going[lane] for lane, _, _ in self._ahead)
 
 
-@compiled
+@hastily_compiled
 def _step(
     stage: Stage,
     search: Search,
@@ -251,7 +252,7 @@ def _step(
 ) -> tuple[Search, jax.Array, _News]:
     own = search.run.key[0]
     origin = jnp.where(foreign | stage.plan.surrogate, ~own, own)
-    drawn = Draw(points, noise if noise.size else None, origin)
+    drawn = Draw(stage.plan.at_rest(points), noise if noise.size else None, origin)
     search, drawn = searches.draw(
         stage, searches.update(stage, search, drawn, outcomes, told, cost)
     )
@@ -261,7 +262,7 @@ def _step(
     return search, noise, _News(drawn.point, run.objective_key(new), *facts)
 
 
-@compiled
+@hastily_compiled
 def _finish(
     placement: Placement, stage: Stage, search: Search, untold: Any, *facts: Any
 ) -> Snapshot:

@@ -12,7 +12,8 @@ from catcma_jax._optimiser.state import State, is_known, status_summary, summary
 from catcma_jax._optimiser.stopping import Status
 from catcma_jax._running.trials import TrialsSoFar, aux_columns
 from catcma_jax._space.choice import Choice, pick
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 
 
 class Snapshot(NamedTuple):
@@ -105,18 +106,20 @@ class Result(Record):
     def to_dict(self) -> dict[str, Any]:
         """`params`, `fitness`, `evaluations`, `status` and any `aux` as plain values, for JSON.
 
-        A choice other than a number or `None` appears as its name. With `runs`, each value is a
-        list.
+        A choice other than a number or `None` appears as its name, and a branch as
+        `{name: params}`. With `runs`, each value is a list.
         """
         aux = jax.tree.map(_listed, self.aux, is_leaf=lambda x: isinstance(x, Choice))
-        params = {"params": self._space.params(self._json())}
+        values = self._space.json(self._answer(), np.shape(self.fitness))
+        params = {"params": self._space.params(values)}
         return params | self._columns() | ({} if aux is None else {"aux": aux})
 
     def to_records(self) -> list[dict[str, Any]]:
         """One flat dict for each run, as `pandas.DataFrame` takes them."""
-        columns = self._columns() | dict(zip(self._space.columns, self._json(), strict=True))
+        columns, answer = self._columns(), self._answer()
         return [
             {name: _element(values, index) for name, values in columns.items()}
+            | {f"params.{name}": x for name, x in self._shown(answer, index).items()}
             | aux_columns(self._aux_of(index))
             for index in np.ndindex(np.shape(self.fitness))
         ]
@@ -129,8 +132,8 @@ class Result(Record):
     def _answer(self) -> Point:
         return to_run(jax.tree.map(np.asarray, self.state), lanes=False).judge.answer
 
-    def _json(self) -> list[Any]:
-        return self._space.json(self._answer(), np.shape(self.fitness))
+    def _shown(self, answer: Point, index: tuple[int, ...]) -> dict[str, Any]:
+        return self._space.shown(Point(*(None if x is None else x[index] for x in answer)))
 
     def _columns(self) -> dict[str, Any]:
         return {
@@ -146,7 +149,7 @@ class Result(Record):
         if np.ndim(self.fitness):
             lines["fitness"] += f" (median {np.median(np.asarray(self.fitness)):.6g})"
         lines["evaluations"] = summary(self.evaluations)
-        named = zip(self._space.names, self.best()._json(), strict=True)
+        named = self._shown(self.best()._answer(), ()).items()
         values = [f"{name} = {_short(x)}" for name, x in named]
         values[12:] = [f"… {len(values) - 12:,} more"] * (len(values) > 12)
         lines["best params" if np.ndim(self.fitness) else "params"] = f"\n{'':15}".join(values)

@@ -156,7 +156,7 @@ def _restart(stage: Stage, search: Search) -> Search:
     def restart(old: Run) -> Run:
         return restarts.restart(stage.plan, rule, old, _inits(stage, old.key), wanted)
 
-    wanted = search.is_active & is_finished(search.run.status)
+    wanted = search.is_active & restarts.is_due(rule, search.run)
     return search.replace(run=lax.cond(wanted.any(), restart, lambda old: old, search.run))
 
 

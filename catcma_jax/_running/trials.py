@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from catcma_jax._optimiser.judge import Outcome
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 
 MOST_KEPT_CODES = 2**27
 
@@ -115,5 +116,5 @@ def _row(
     row: dict[str, Any] = {"run": place[0]} if has_runs else {}
     row |= {"generation": place[1], "fitness": outcome.fitness}
     if point is not None:
-        row |= zip(space.columns, space.json(point), strict=True)
+        row |= {f"params.{name}": value for name, value in space.shown(point).items()}
     return row | aux_columns(outcome.aux)

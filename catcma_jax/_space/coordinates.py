@@ -10,8 +10,9 @@ from jax import lax
 from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Record, static
 from catcma_jax._space.levels import Levels
+from catcma_jax._space.point import Point
 from catcma_jax._space.reals import Reals
-from catcma_jax._space.space import Point, Space
+from catcma_jax._space.space import Space
 
 
 class Coordinates(Record):
@@ -53,6 +54,13 @@ class Coordinates(Record):
             reals=self.reals and self.reals.values(reals),
             levels=self.levels and self.levels.positions(levels),
             categories=categories,
+        )
+
+    def middle(self) -> Point:
+        """The reals and integers at the space's own starting mean."""
+        reals, levels = self.reals, self.levels
+        return Point(
+            reals and reals.values(reals.mean), levels and levels.positions(levels.mean), None
         )
 
     def centres(self, point: Point) -> jax.Array:

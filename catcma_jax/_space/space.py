@@ -11,26 +11,12 @@ import numpy as np
 
 from catcma_jax import _checks
 from catcma_jax._space import outline
+from catcma_jax._space.branches import OneOf, Selector
+from catcma_jax._space.conditions import Conditions, Gate
 from catcma_jax._space.listed import Categorical
+from catcma_jax._space.point import UNKNOWN, Point
 from catcma_jax._space.ranges import Float, Int
 from catcma_jax._space.variable import Variable, integer_type
-
-
-class Point(NamedTuple):
-    """The codes of a space's free elements, by kind. A kind that it lacks is `None`.
-
-    Attributes:
-        reals: The values of `Float`s, `(..., N_co)`.
-        levels: The positions of `Int`s and `Ordinal`s, `(..., N_in)`.
-        categories: The indices of `Categorical`s, `(..., N_ca)`.
-    """
-
-    reals: Any
-    levels: Any
-    categories: Any
-
-
-UNKNOWN = Point(reals=np.nan, levels=-1, categories=-1)
 
 
 class Slot(NamedTuple):
@@ -49,29 +35,28 @@ class Space:
         dtype: The float type of the search.
         names: A short name for each variable.
         sizes: How many free elements each kind has.
+        conditions: When each of those is active, if not always.
     """
 
     def __init__(self, space: Any, dtype: np.dtype) -> None:
-        leaves, _ = jax.tree.flatten_with_path(space, is_leaf=_is_leaf)
         self.dtype = dtype
-        self.names = [jax.tree_util.keystr(k, simple=True, separator=".") or "x" for k, _ in leaves]
+        self.names: list[str] = []
         self.slots: list[Slot] = []
         self.sizes = dict.fromkeys(Point._fields, 0)
-        for keys, variable in leaves:
-            path = "space" + jax.tree_util.keystr(keys)
-            if not isinstance(variable, Variable):
-                raise TypeError(f"{path} is {variable!r}, not a variable. {_advice(variable)}")
-            kind = "categories" if isinstance(variable, Categorical) else "levels"
-            kind = "reals" if isinstance(variable, Float) else kind
-            start = self.sizes[kind]
-            self.sizes[kind] += int(variable._free.sum())
-            self.slots.append(Slot(path, variable, kind, slice(start, self.sizes[kind])))
-            with _blaming(self.slots[-1]):
-                variable._check_fits(dtype)
-        if not leaves:
+        self._gates: list[Gate] = []
+        self._gate_of: list[int] = []  # by slot
+        self._add(space, (), gate=0)
+        if not self.slots:
             raise ValueError(f"The space {space!r} is empty: it needs at least one variable.")
         self._outline = outline.outline_of(space)
-        self._structure = jax.tree.structure(space)
+        self.conditions = self.under(self._gates, self._gate_of)
+
+    def under(self, gates: Sequence[Gate], gate_of: Sequence[int]) -> Conditions | None:
+        """The conditions that put each variable behind one of these gates."""
+        members: dict[str, list[tuple[int, int]]] = {kind: [] for kind in Point._fields}
+        for (_, _, kind, span), gate in zip(self.slots, gate_of, strict=True):
+            members[kind].append((gate, span.stop - span.start))
+        return Conditions(tuple(gates), Point(*map(tuple, members.values()))) if gates else None
 
     @functools.cached_property
     def description(self) -> str:
@@ -120,6 +105,12 @@ class Space:
     def json(self, point: Point, batch: tuple[int, ...] = ()) -> list[Any]:
         """Each variable's value as JSON can hold it, from NumPy codes."""
         return self._each(np, point, batch, lambda v, codes: v._json(np.asarray(codes)))
+
+    def shown(self, point: Point) -> dict[str, Any]:
+        """The JSON of one point's variables by name, without those of other branches."""
+        opened = self.conditions.opened(point, -1) if self.conditions else [True]
+        named = zip(self.names, self.json(point), self._gate_of, strict=True)
+        return {name: value for name, value, gate in named if opened[gate]}
 
     def points(self, params: Any, name: str, count: int) -> Point:
         """The codes of the argument `name`, whose values all have a leading axis `count`."""
@@ -179,6 +170,31 @@ class Space:
         types = {"reals": self.dtype, "levels": integer_type(self.dtype)}
         return types.get(kind, np.dtype(np.int32))
 
+    def _add(self, space: Any, above: tuple[Any, ...], gate: int) -> None:
+        for own, leaf in jax.tree.leaves_with_path(space, is_leaf=_is_leaf):
+            keys, column = above + own, self.sizes["categories"]
+            branches = leaf._branches if isinstance(leaf, OneOf) else {}
+            self._add_variable(Selector(list(branches)) if branches else leaf, keys, gate)
+            for index, (name, branch) in enumerate(branches.items()):
+                if len(branches) > 1:
+                    self._gates.append(Gate(gate, "categories", column, (index,)))
+                behind = len(self._gates) if len(branches) > 1 else gate
+                self._add(branch, (*keys, jax.tree_util.DictKey(name)), behind)
+
+    def _add_variable(self, variable: Any, keys: tuple[Any, ...], gate: int) -> None:
+        path = "space" + jax.tree_util.keystr(keys)
+        if not isinstance(variable, Variable):
+            raise TypeError(f"{path} is {variable!r}, not a variable. {_advice(variable)}")
+        kind = "categories" if isinstance(variable, Categorical) else "levels"
+        kind = "reals" if isinstance(variable, Float) else kind
+        start = self.sizes[kind]
+        self.sizes[kind] += int(variable._free.sum())
+        self.slots.append(Slot(path, variable, kind, slice(start, self.sizes[kind])))
+        self.names.append(jax.tree_util.keystr(keys, simple=True, separator=".") or "x")
+        self._gate_of.append(gate)
+        with _blaming(self.slots[-1]):
+            variable._check_fits(self.dtype)
+
     def _each(
         self, xp: Any, point: Point, batch: tuple[int, ...], value: Callable[[Any, Any], Any]
     ) -> list[Any]:
@@ -205,12 +221,9 @@ class Space:
         for slot, values in zip(self.slots, given, strict=True):
             variable, batch = slot.variable, batches[-1]
             with _blaming(slot, f"{name} does not fit "):
-                if values is not outline.LEFT_OUT:
-                    codes = _in_any_batch(variable, values, self.dtype, batches)
-                elif may_lack:
-                    codes = getattr(UNKNOWN, slot.kind)
-                else:
+                if values is outline.LEFT_OUT and not may_lack:
                     raise ValueError("it has no value.")
+                codes = _in_any_batch(slot, values, self.dtype, batches)
             if variable._free.any():
                 codes = xp.broadcast_to(codes, batch + variable.shape).reshape(*batch, -1)
                 parts[slot.kind].append(
@@ -220,7 +233,11 @@ class Space:
 
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        return self._structure, self.dtype, tuple(slot.variable for slot in self.slots)
+        return (
+            outline.structure(self._outline),
+            self.dtype,
+            tuple(slot.variable for slot in self.slots),
+        )
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Space) and self._key == other._key)
@@ -239,10 +256,16 @@ def _blaming(slot: Slot, opening: str = "") -> Iterator[None]:
 
 
 def _in_any_batch(
-    variable: Variable, values: Any, dtype: np.dtype, batches: Sequence[tuple[int, ...]]
+    slot: Slot, values: Any, dtype: np.dtype, batches: Sequence[tuple[int, ...]]
 ) -> Any:
     """The codes of values whose leading axes are one of `batches`."""
-    errors = []
+    variable, errors = slot.variable, []
+    if values is outline.LEFT_OUT:
+        return np.full(variable.shape, getattr(UNKNOWN, slot.kind))
+    if isinstance(values, outline.Rows):
+        if (len(values),) not in batches:
+            raise ValueError(f"expected leading axes {batches[-1]}, got {len(values)} branches.")
+        return np.stack([_in_any_batch(slot, row, dtype, [()]) for row in values])
     for batch in batches:
         try:
             with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
@@ -265,7 +288,7 @@ def _is_leaf(node: Any) -> bool:
     if not isinstance(node, list | tuple):
         return False
     inside = jax.tree.leaves(node)
-    return bool(inside) and not any(isinstance(leaf, Variable) for leaf in inside)
+    return bool(inside) and not any(isinstance(leaf, Variable | OneOf) for leaf in inside)
 
 
 def _advice(leaf: Any) -> str:

@@ -1,12 +1,20 @@
-"""A study's trials, each read once, and the parameters that they share."""
+"""A study's trials, each read once, and the parameters to search."""
 
+import collections
 import dataclasses
 
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
+from catcma_jax.optuna._presence import Condition, Parameter, Presence
+
+Layout = dict[Parameter, Condition | None]
+
 # A range that has come back probably depends on another parameter. It has to last this many trials.
 _PROBATION = 30
+# Each change of the layout compiles, so a parameter has to appear more than once to join it.
+_LEAST_APPEARANCES, _LEAST_UNEXPLAINED_APPEARANCES = 2, 5
+_MOST_RANGES = 16  # of one name, each in its branch
 
 
 @dataclasses.dataclass
@@ -46,6 +54,8 @@ class History:
         self.finished: list[FrozenTrial] = []
         self.unfinished: list[FrozenTrial] = []
         self._shared: set[str] | None = None
+        self._presence = Presence()
+        self._layout: Layout | None = None
         self._ranges: dict[str, _Range] = {}
 
     def catch_up(self, trials: list[FrozenTrial]) -> None:
@@ -59,14 +69,39 @@ class History:
             names = set(trial.distributions)
             if trial.state == TrialState.COMPLETE:
                 self._shared = names if self._shared is None else self._shared & names
+                self._presence.note(trial)
+            self._layout = None
             for name, distribution in trial.distributions.items():
                 self._ranges.setdefault(name, _Range(distribution)).note(distribution)
 
-    def search_space(self) -> dict[str, BaseDistribution]:
-        """The parameters that every complete trial has, with today's ranges, but for constants."""
-        ranges = {name: self._ranges[name] for name in sorted(self._shared or ())}
-        return {
-            name: each.distribution
-            for name, each in ranges.items()
-            if each.is_settled and not each.distribution.single()
-        }
+    def layout(self) -> Layout:
+        """The parameters to search, with today's ranges, and when each is there."""
+        if self._layout is None:
+            ranges = {
+                name: each.distribution for name, each in self._ranges.items() if each.is_settled
+            }
+            layout: Layout = {
+                Parameter(name, ranges[name]): None for name in ranges.keys() & (self._shared or ())
+            }
+            self._add_conditional(layout, ranges)
+            ordered = sorted(layout.items(), key=lambda item: (item[0].name, repr(item[0])))
+            self._layout = {p: condition for p, condition in ordered if not p.distribution.single()}
+        return self._layout
+
+    def _add_conditional(self, layout: Layout, ranges: dict[str, BaseDistribution]) -> None:
+        """A parent is in more trials than its children, and so comes before them."""
+        counts = self._presence.trials
+        variants = collections.Counter(parameter.name for parameter in counts)
+        for parameter, count in counts.most_common():
+            name, distribution = parameter
+            is_current = ranges.get(name) == distribution
+            is_by_branch = self._ranges[name].has_come_back and variants[name] <= _MOST_RANGES
+            if count < _LEAST_APPEARANCES or not (
+                is_by_branch or (is_current and parameter not in layout)
+            ):
+                continue
+            parents = {p for p in layout if p.name != name and not p.distribution.single()}
+            if condition := self._presence.condition(parameter, parents):
+                layout[parameter] = condition
+            elif is_current and count >= _LEAST_UNEXPLAINED_APPEARANCES:
+                layout[parameter] = None

@@ -18,6 +18,7 @@ from catcma_jax import Categorical, Float, Int
 
 # A range with more steps than this is searched as a real, and rounded.
 _MOST_STEPS = 2**40
+_MOST_BRANCHES = 32
 
 
 def variable(distribution: BaseDistribution) -> Categorical | Int | Float:
@@ -56,6 +57,15 @@ def to_code(distribution: BaseDistribution, value: Any) -> float | int | None:
         low, high = _warped(d, d.low) / 2, _warped(d, d.high) / 2
         return (_warped(d, value) / 2 - low) / (high - low)
     return round(value) if d.log else _steps(d, value)
+
+
+def position(distribution: BaseDistribution, value: Any) -> int | None:
+    """Its place among a distribution's values, if those are few enough to be branches."""
+    if isinstance(distribution, CategoricalDistribution):
+        return int(distribution.to_internal_repr(value))
+    d = _numerical(distribution)
+    has_few = not _is_real(d) and _steps(d, d.high) < _MOST_BRANCHES
+    return _steps(d, value) if has_few and d.low <= value <= d.high else None
 
 
 def uniform_code(distribution: BaseDistribution, rng: np.random.Generator) -> float | int:

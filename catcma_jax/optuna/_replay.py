@@ -9,27 +9,29 @@ from typing import Any
 
 import jax
 import numpy as np
-from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from catcma_jax import State, Status
+from catcma_jax import State
 from catcma_jax._optimiser.catcma import from_parts
 from catcma_jax._optimiser.plan import prepare
 from catcma_jax._running.devices import on_the_cpu
 from catcma_jax._running.ledger import Ledger
-from catcma_jax._space.space import Point
+from catcma_jax._space.conditions import Conditions, Gate
+from catcma_jax._space.point import Point
+from catcma_jax._space.space import Space
 from catcma_jax.optuna import _parameters
 from catcma_jax.optuna._fitness import Scorer
-from catcma_jax.optuna._history import History
+from catcma_jax.optuna._history import History, Layout
+from catcma_jax.optuna._presence import Parameter
 
 # So many trials, in whole generations, are drawn evenly: a short study then compiles nothing.
 _STARTUP_TRIALS = 10
 
-Codes = dict[str, Any]  # the variables' values, by the parameters' names
+Codes = dict[int, Any]  # the variables' values, by the parameters' places in the layout
 
 
 class Replay:
-    """The search of one study over one set of distributions.
+    """The search of one study over one layout of parameters.
 
     Attributes:
         generation: How many generations of trials have been told.
@@ -38,17 +40,20 @@ class Replay:
     def __init__(
         self,
         history: History,
-        distributions: dict[str, BaseDistribution],
+        layout: Layout,
         seed: int,
         sign: int,
         **arguments: Any,
     ) -> None:
         self.generation = 0
-        self._history, self._distributions, self._seed = history, distributions, seed
-        variables = {name: _parameters.variable(d) for name, d in distributions.items()}
+        self._history, self._layout, self._seed = history, layout, seed
+        self._distributions = {place: p.distribution for place, p in enumerate(layout)}
+        variables = {place: _parameters.variable(d) for place, d in self._distributions.items()}
         with on_the_cpu():
             # A study has no budget, and is taken to be a short one.
             self._space, plan = prepare(variables, 1, **arguments)
+            plan = plan.replace(conditions=_conditions(self._space, layout)).resized(plan.size)
+        self._conditions = plan.conditions
         self._opt, self._ledger, self._score = (
             from_parts(self._space, plan),
             Ledger(plan),
@@ -60,7 +65,7 @@ class Replay:
         self._asked: dict[int, Codes] = {}
         self._begin_from_other_ranges(sign)
 
-    def suggest(self, number: int) -> dict[str, Any]:
+    def suggest(self, number: int) -> dict[Parameter, Any]:
         """The parameters of a trial: a point that no other has, as far as the space goes."""
         self._catch_up()
         rng = np.random.default_rng([self._seed, number, len(self._distributions)])
@@ -71,26 +76,32 @@ class Replay:
         else:
             # No two trials have one number, so no two take one place, whatever each has seen.
             codes = self._drawn(*divmod(number - self._read_when_told, self._opt.population_size))
-        values = self._values(codes)
-        point = self._point(self._codes(values))
+        point = self._rounded(self._point(codes))
         if self._ledger.take(point, number) != number:
-            other = self._ledger.untaken_near(point, rng, self._rounded)
-            if other is not None:
-                values = self._values_at(other)
-                self._ledger.take(self._point(self._codes(values)), number)
-        return values
+            point = self._ledger.untaken_near(point, rng, self._rounded) or point
+            self._ledger.take(point, number)
+        codes = self._space.params(self._space.plain(point))
+        active = self._conditions and self._conditions.of(point, axis=-1)
+        return {
+            parameter: _parameters.to_value(parameter.distribution, codes[place])
+            for place, (parameter, slot) in enumerate(
+                zip(self._layout, self._space.slots, strict=True)
+            )
+            if not active or getattr(active, slot.kind)[slot.span.start]
+        }
 
     def _begin_from_other_ranges(self, sign: int) -> None:
         """Trials from before a range changed show where to begin, and are not told."""
         trials = self._history.finished
+        names = {p.name for p, condition in self._layout.items() if not condition}
         changed = [
             place
             for place, trial in enumerate(trials, 1)
-            if any(trial.distributions.get(name, d) != d for name, d in self._distributions.items())
+            if any(p.name in names and p not in self._layout for p in _parameters_of(trial))
         ]
         before = trials[: max(changed, default=0)]
         earlier = [
-            (self._codes(trial.params), sign * trial.values[0])
+            (self._codes(trial), sign * trial.values[0])
             for trial in before
             if trial.state == TrialState.COMPLETE and sign * trial.values[0] < math.inf
         ]
@@ -108,7 +119,7 @@ class Replay:
         for trial in self._history.finished[self._read :]:
             self._read += 1
             codes = self._note(trial)
-            if codes and len(codes) == len(self._distributions.keys() & trial.params.keys()):
+            if codes and len(codes) == len(self._layout.keys() & _parameters_of(trial)):
                 self._waiting.append((codes, self._score(trial), self._read))
         size = self._opt.population_size
         if self._state is None and len(self._waiting) < size * math.ceil(_STARTUP_TRIALS / size):
@@ -132,7 +143,7 @@ class Replay:
             name: np.array([codes[name] for codes in points]) for name in self._distributions
         }
         state = opt.tell(state, opt.encode(state, columns), fitness)
-        self._state = state if int(state.status) == Status.RUNNING else opt.restart(state)
+        self._state = opt.restart(state)
 
     def _drawn(self, batch: int, row: int) -> Codes:
         if batch not in self._asked:
@@ -145,28 +156,44 @@ class Replay:
         return {name: column[row] for name, column in self._asked[batch].items()}
 
     def _note(self, trial: FrozenTrial) -> Codes:
-        """A trial's codes. If it has them all, its point is taken."""
-        codes = self._codes(trial.params)
-        if len(codes) == len(self._distributions):
-            self._ledger.take(self._point(codes), trial.number)
+        """A trial's codes. Its point is taken."""
+        codes = self._codes(trial)
+        self._ledger.take(self._point(codes), trial.number)
         return codes
 
-    def _codes(self, values: dict[str, Any]) -> Codes:
-        """Those of the values that are searched, and lie within today's ranges."""
-        searched = {name: d for name, d in self._distributions.items() if name in values}
-        codes = {name: _parameters.to_code(d, values[name]) for name, d in searched.items()}
-        return {name: code for name, code in codes.items() if code is not None}
-
-    def _values(self, codes: Codes) -> dict[str, Any]:
-        return {
-            name: _parameters.to_value(d, codes[name]) for name, d in self._distributions.items()
+    def _codes(self, trial: FrozenTrial) -> Codes:
+        """Those of a trial's values that are searched, and lie within today's ranges."""
+        codes = {
+            place: _parameters.to_code(distribution, trial.params[name])
+            for place, ((name, distribution), condition) in enumerate(self._layout.items())
+            if name in trial.params and (not condition or trial.distributions[name] == distribution)
         }
-
-    def _values_at(self, point: Point) -> dict[str, Any]:
-        return self._values(self._space.params(self._space.plain(point)))
+        return {place: code for place, code in codes.items() if code is not None}
 
     def _point(self, codes: Codes) -> Point:
         return self._space.partial_point(codes, "trial")
 
     def _rounded(self, point: Point) -> Point:
-        return self._point(self._codes(self._values_at(point)))
+        """The point that Optuna's values for this one stand for."""
+        pairs = zip(self._distributions.items(), self._space.plain(point), strict=True)
+        return self._point(
+            {place: _parameters.to_code(d, _parameters.to_value(d, x)) for (place, d), x in pairs}
+        )
+
+
+def _parameters_of(trial: FrozenTrial) -> set[Parameter]:
+    return set(map(Parameter._make, trial.distributions.items()))
+
+
+def _conditions(space: Space, layout: Layout) -> Conditions | None:
+    slots, numbers = dict(zip(layout, space.slots, strict=True)), {}  # type: ignore[var-annotated]
+
+    def gate_of(parameter: Parameter) -> int:
+        if (condition := layout[parameter]) is None:
+            return 0
+        _, _, kind, span = slots[condition.parent]
+        gate = Gate(gate_of(condition.parent), kind, span.start, condition.positions)
+        return numbers.setdefault(gate, len(numbers) + 1)
+
+    by_slot = list(map(gate_of, layout))
+    return space.under(list(numbers), by_slot)

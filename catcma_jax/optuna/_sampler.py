@@ -1,5 +1,6 @@
 """The sampler: what it keeps in a study, and which point each trial gets."""
 
+import collections
 import secrets
 import threading
 import uuid
@@ -12,7 +13,8 @@ from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from catcma_jax import CatCMA, Float, _checks
-from catcma_jax.optuna._history import History
+from catcma_jax.optuna._history import History, Layout
+from catcma_jax.optuna._presence import Parameter
 from catcma_jax.optuna._replay import Replay
 
 _FORMAT_VERSION = 1
@@ -22,19 +24,20 @@ _STUDY_KEY = "catcma_jax"  # {"version", "seed", "id"}
 class CatCMASampler(BaseSampler):
     """An Optuna sampler for studies with one objective.
 
-    CatCMA searches the parameters that all complete trials share. Its state follows from the
-    study's trials, so a new process carries on where another stopped, and several can share one.
+    Parameters that only some trials have are searched as the branches of a `OneOf` are. Its state
+    follows from the study's trials, so a new process carries on where another stopped, and several
+    can share one.
 
     Args:
         seed: The seed of a new study. A study that has one already keeps it.
         population_size: As in `CatCMA`.
         surrogate: As in `CatCMA`. It defaults to what `minimize(jit=False)` would choose.
-        independent_sampler: For the first trial and for conditional parameters. It defaults to
-            Optuna's `TPESampler`.
+        independent_sampler: For a parameter that is new, or whose range varies by trial. It
+            defaults to Optuna's `TPESampler`.
     """
 
     _replay: Replay | None
-    _space: dict[str, BaseDistribution]
+    _layout: Layout
 
     def __init__(
         self,
@@ -59,10 +62,12 @@ class CatCMASampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        """The parameters that every complete trial has, apart from constants."""
+        """The parameters that are searched, apart from those with a range for each branch."""
         self._raise_error_if_multi_objective(study)
         with self._lock:
-            return self._history_of(study).search_space()
+            layout = self._history_of(study).layout()
+        ranges = collections.Counter(parameter.name for parameter in layout)
+        return {name: distribution for name, distribution in layout if ranges[name] == 1}
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
@@ -70,17 +75,23 @@ class CatCMASampler(BaseSampler):
         """A point of the current generation that no other trial has."""
         self._raise_error_if_multi_objective(study)
         with self._lock:
-            history, space = self._history_of(study), dict(search_space)
-            if not space:
+            history = self._history_of(study)
+            if not search_space:
                 return {}
-            if self._replay is None or self._space != space:
+            # It may have changed since it was inferred, or have been given by the caller.
+            layout = history.layout()
+            if not search_space.keys() <= {parameter.name for parameter in layout}:
+                layout = dict.fromkeys(map(Parameter._make, search_space.items()))
+            if self._replay is None or self._layout != layout:
                 sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
                 arguments = {"population_size": self._population_size, "surrogate": self._surrogate}
-                self._replay = Replay(history, space, self._study["seed"], sign, **arguments)
-                self._space = space
+                self._replay = Replay(history, layout, self._study["seed"], sign, **arguments)
+                self._layout = layout
             values = self._replay.suggest(trial.number)
-            self._suggested[study.study_name, trial.number] = space, values
-            return values
+            self._suggested[study.study_name, trial.number] = values
+            return {
+                p.name: x for p, x in values.items() if search_space.get(p.name) == p.distribution
+            }
 
     def sample_independent(
         self,
@@ -89,12 +100,12 @@ class CatCMASampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        """A parameter outside the shared ones, from the independent sampler."""
+        """A parameter that is not searched, from the independent sampler."""
         self._raise_error_if_multi_objective(study)
-        space, values = self._suggested.get((study.study_name, trial.number), ({}, {}))
-        if space.get(param_name) == param_distribution:
-            # Optuna refuses a value on a fine step if rounding has moved it off by 1e-8 of one.
-            return values[param_name]
+        values = self._suggested.get((study.study_name, trial.number), {})
+        # Optuna also comes here for a range by branch, and if rounding has moved a fine step.
+        if (parameter := Parameter(param_name, param_distribution)) in values:
+            return values[parameter]
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
@@ -123,8 +134,8 @@ class CatCMASampler(BaseSampler):
     def _forget(self) -> None:
         self._study: dict[str, Any] = {}
         self._history = History()
-        self._replay, self._space = None, {}
-        self._suggested: dict[tuple[str, int], tuple[dict[str, Any], dict[str, Any]]] = {}
+        self._replay, self._layout = None, {}
+        self._suggested: dict[tuple[str, int], dict[Parameter, Any]] = {}
 
     def _history_of(self, study: Study) -> History:
         identity = self._record(study) | {"name": study.study_name, "storage": study._storage}

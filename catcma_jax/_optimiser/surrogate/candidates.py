@@ -10,13 +10,13 @@ from jax import lax
 
 from catcma_jax._kernels import random
 from catcma_jax._kernels.record import Tree
-from catcma_jax._optimiser import algorithm
+from catcma_jax._optimiser import algorithm, tour
 from catcma_jax._optimiser.algorithm import Distribution
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.streams import Stream
 from catcma_jax._optimiser.surrogate.model import Model
 from catcma_jax._space.coordinates import Coordinates
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 _ROUNDS, _PARENTS, _CHILDREN = 6, 8, 64
 _TRUSTED_DEVIATIONS = 3  # how far from the mean a mutation may take a real
@@ -28,9 +28,12 @@ class Candidates(NamedTuple):
     x: jax.Array
     categories: jax.Array
 
-    def point(self, coordinates: Coordinates) -> Point:
+    def point(self, plan: Plan, held: Any) -> Point:
         """Their codes."""
-        return coordinates.decode(self.x, self.categories if self.categories.size else None)
+        categories = self.categories if self.categories.size else None
+        return plan.at_rest(
+            tour.holding(held, plan.coordinates.without_lanes().decode(self.x, categories)), False
+        )
 
 
 class Supply(NamedTuple):
@@ -42,6 +45,7 @@ class Supply(NamedTuple):
         deviations: `(n,)`.
         steps: `(rounds, children, n)` offsets from the mean, one for each mutation.
         luck: `(rounds, children, 2 + n + 2 N_ca)` uniform draws, which decide what mutates.
+        held: The categories that a tour holds.
     """
 
     drawn: Candidates
@@ -49,9 +53,10 @@ class Supply(NamedTuple):
     deviations: jax.Array
     steps: jax.Array
     luck: jax.Array
+    held: Any
 
 
-def supply(plan: Plan, d: Distribution, key: jax.Array, draws: int) -> Supply:
+def supply(plan: Plan, d: Distribution, held: Any, key: jax.Array, draws: int) -> Supply:
     """All the randomness of a pool with so many plain draws. This function alone has lanes."""
     g, n, lanes = d.gaussian, plan.coordinates.size, key.shape[-1]
     point, noise = algorithm.ask(plan, d, key, draws)
@@ -62,10 +67,10 @@ def supply(plan: Plan, d: Distribution, key: jax.Array, draws: int) -> Supply:
     if g is None or noise is None:
         none = jnp.zeros((0, lanes), plan.dtype)
         drawn = Candidates(lax.broadcast(none, (draws,)), categories)
-        return Supply(drawn, none, none, lax.broadcast(none, shape[:2]), luck)
+        return Supply(drawn, none, none, lax.broadcast(none, shape[:2]), luck, held)
     steps = g.offsets(random.normal(key, Stream.STEPS, (_ROUNDS * _CHILDREN, n), plan.dtype))
     drawn = Candidates(g.mean + g.offsets(noise), categories)
-    return Supply(drawn, g.mean, g.deviations(), steps.reshape(*shape[:2], n, lanes), luck)
+    return Supply(drawn, g.mean, g.deviations(), steps.reshape(*shape[:2], n, lanes), luck, held)
 
 
 def gather(plan: Plan, model: Model, s: Supply, score: Callable[[Point], jax.Array]) -> Point:
@@ -79,12 +84,12 @@ def gather(plan: Plan, model: Model, s: Supply, score: Callable[[Point], jax.Arr
 
     def breed(parents: tuple[Candidates, jax.Array], chance: Any) -> tuple[Any, Point]:
         children = _mutate(plan, s, parents[0], *chance)
-        point = children.point(coordinates)
+        point = children.point(plan, s.held)
         return fittest(*_joined(parents, (children, score(point)))), point
 
     pool = _joined(s.drawn, _incumbent(coordinates, model, s.mean))
-    _, bred = lax.scan(breed, fittest(pool, score(pool.point(coordinates))), (s.steps, s.luck))
-    return _joined(s.drawn.point(coordinates), jax.tree.map(lambda x: lax.collapse(x, 0, 2), bred))
+    _, bred = lax.scan(breed, fittest(pool, score(pool.point(plan, s.held))), (s.steps, s.luck))
+    return _joined(s.drawn.point(plan, s.held), jax.tree.map(lambda x: lax.collapse(x, 0, 2), bred))
 
 
 def _incumbent(coordinates: Coordinates, model: Model, mean: jax.Array) -> Candidates:

@@ -10,7 +10,7 @@ from catcma_jax._kernels.record import Record
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.surrogate import process
 from catcma_jax._optimiser.surrogate.process import Data, Process, Sites
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 _ARCHIVE = 96  # points that the process is fitted to
 _ELITE = 16  # of them, the best stay whatever their age

@@ -6,6 +6,7 @@ exploration. With no skill, a generation is plain draws.
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.surrogate import candidates
 from catcma_jax._optimiser.surrogate.model import Model, fingerprints, sites_of
 from catcma_jax._optimiser.surrogate.process import Process, dot
-from catcma_jax._space.space import Point
+from catcma_jax._space.point import Point
 
 _DRAWS = 96
 # Deviations below the predicted mean: none for the first place, and more for each later one.
@@ -26,9 +27,9 @@ _FREE_SHARE = 0.7  # of the model's places
 _NO_SKILL, _FULL_SKILL = -0.5, -0.1
 
 
-def propose(plan: Plan, model: Model, d: Distribution, key: jax.Array) -> Point:
+def propose(plan: Plan, model: Model, d: Distribution, held: Any, key: jax.Array) -> Point:
     """λ points for each lane, unlike each other and those told as far as the pool allows."""
-    supply = candidates.supply(plan, d, key, max(_DRAWS, 2 * plan.size))
+    supply = candidates.supply(plan, d, held, key, max(_DRAWS, 2 * plan.size))
     return run_by_run(functools.partial(_pick, plan), model, supply)
 
 
