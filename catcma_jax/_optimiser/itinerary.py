@@ -7,6 +7,8 @@ After a search has found the answer:
 3. SCANs, for as long as they find something.
 4. Then by chance: a restart, or the next change of a category or an integer. Each lap of those
    is more patient than the one before.
+
+A surrogate makes probes cheap, and changes single coordinates anyway: it gets no LOOK or SCAN.
 """
 
 import enum
@@ -83,8 +85,8 @@ def _chosen(plan: Plan, run: Run, luck: jax.Array, is_forced: jax.Array) -> tupl
         change, tried = (change + steps) % total, tried + steps
         on_first_lap, by_chance = tried <= total, (luck[0] < _CHANGING) & (steps <= total)
         looks = (change < cells) & (tried <= _LAPS_WITH_LOOKS * total)
-        looks &= bool(plan.coordinates.first_level)
-    may_scan = (tour.idle_scans < -(-_IDLE_DRAWS * n // plan.size)) & (n > 1)
+        looks &= bool(plan.coordinates.first_level) and not plan.surrogate
+    may_scan = (tour.idle_scans < -(-_IDLE_DRAWS * n // plan.size)) & (n > 1 and not plan.surrogate)
     is_scanning = is_sound & may_scan & tour.is_on(Leg.SCAN)
     is_busy, owes = follows_up | on_first_lap | is_scanning, tour.owed != int(Owed.NOTHING)
     pays, is_free = is_sound & ~is_busy & owes, is_sound & ~is_busy & ~owes

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._distributions.rates import Rates
+from catcma_jax._kernels.ranking import row_at
 from catcma_jax._kernels.record import Record
 from catcma_jax._kernels.reductions import largest
 from catcma_jax._optimiser.judge import Ranking
@@ -25,9 +26,11 @@ from catcma_jax._space.point import Point
 _MEMORY = 0.5  # of the gap, from one generation to the next
 _LEAST_AGE = 3
 _SLOWNESS = 4
+_RUNNER_UP = 4  # how many times closer to the best it is than the median
 # The gap at which a leg that has found the answer is over. A search with categories measures it
 # against the span, and has a finer mark once they have had a lap. A probe measures against its gain.
 _RIPE, _RIPE_AFTER_A_LAP, _DECIDED = 1e-10, 1e-14, 0.01
+_RIPE_BESIDE_BRANCHES = 1e-4  # which are sure to have an optimum of their own
 # The share of its first gap at which any other leg has only found what was known.
 _SEARCH_SPENT, _PROBE_SPENT = 1e-5, 1e-9
 
@@ -135,7 +138,9 @@ def paced(tour: Tour, rates: Rates) -> Rates:
 
 def observe(plan: Plan, tour: Tour, ranking: Ranking, median: jax.Array, best: jax.Array) -> Tour:
     """Note a generation, given its median score and the `best` one before it."""
-    scores, _, leader = ranking
+    scores, ranks, leader = ranking
+    if plan.surrogate:  # most of its picks may be far afield
+        median = jnp.minimum(median, leader + _RUNNER_UP * (row_at(scores, ranks, 1) - leader))
     gain = jnp.nan_to_num(tour.gain + jnp.where(leader < best, best - leader, 0))
     newest, age = jnp.nan_to_num(median - leader), tour.age + 1
     gap = jnp.where(age > 1, _MEMORY * tour.gap + (1 - _MEMORY) * newest, newest)
@@ -147,7 +152,7 @@ def observe(plan: Plan, tour: Tour, ranking: Ranking, median: jax.Array, best: j
     is_hopeless = ((leader - tour.hope * gap > best) | (gap < spent)) & (gap > 0)
     enough = 2 * float(jnp.finfo(plan.dtype).eps) * jnp.abs(leader)
     if len(plan.heights):
-        ripe = jnp.where(tour.home_gap > 0, _RIPE_AFTER_A_LAP, _RIPE) * span
+        ripe = jnp.where(tour.home_gap > 0, _RIPE_AFTER_A_LAP, _RIPE_BESIDE_BRANCHES if plan.conditions else _RIPE) * span
         enough = jnp.where(tour.is_on(Leg.POLISH), enough, jnp.maximum(enough, ripe))
     enough = jnp.where(tour.is_on(Leg.PROBE), jnp.maximum(enough, _DECIDED * gain), enough)
     # Without reals, equal values only mean that the margins have yet to do their work.
