@@ -121,11 +121,11 @@ def with_cmaes(n, choices, generations):
     return Contender(loop, generations)
 
 
-def with_evosax(n, runs, generations, population_size=None):
-    from evosax.algorithms import CMA_ES
+def with_evosax(n, runs, generations, population_size=None, name="CMA_ES"):
+    from evosax import algorithms
 
     size = population_size or cc.CatCMA(cc.Float(shape=n)).population_size
-    solver = CMA_ES(population_size=size, solution=jnp.zeros(n))
+    solver = getattr(algorithms, name)(population_size=size, solution=jnp.zeros(n))
     params = solver.default_params
 
     def step(loop, _):

@@ -10,7 +10,7 @@
 """
 
 from catcma_jax._optimiser.catcma import CatCMA
-from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.state import Population, State
 from catcma_jax._optimiser.stopping import Status
 from catcma_jax._running.checkpoint import load, save

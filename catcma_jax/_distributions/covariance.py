@@ -14,7 +14,14 @@ from jax import lax
 from catcma_jax._kernels import eigen
 from catcma_jax._kernels.lanes import where_needed
 from catcma_jax._kernels.record import Record
-from catcma_jax._kernels.reductions import diagonal, identity, matmul, total, transpose
+from catcma_jax._kernels.reductions import (
+    diagonal,
+    identity,
+    matmul,
+    total,
+    transpose,
+    weighted_total,
+)
 
 # Rounding moves B from orthogonal by less than one ulp in each decomposition.
 _MEND_EVERY = 32
@@ -53,9 +60,23 @@ class Full(Record):
         """`(count, n)` vectors, taken into the eigenbasis."""
         return matmul(rows, transpose(self.axes))
 
-    def outer(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
-        """Σ w y yᵀ over `(count, n)` rows, shaped as `matrix`."""
-        return matmul(transpose(rows * weights[:, None]), rows)
+    def stretch(self, noise: jax.Array) -> jax.Array:
+        """`(count, n)` standard normal draws as draws from C, both in the eigenbasis."""
+        return jnp.sqrt(self.eigenvalues()) * noise
+
+    def unstretch(self, rows: jax.Array) -> jax.Array:
+        """The inverse of `stretch`."""
+        return rows / jnp.sqrt(self.eigenvalues())
+
+    def learned(
+        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, noise: jax.Array, weights: jax.Array
+    ) -> Self:
+        """The `kept` share of C, with the outer products of an `(n,)` path and of weighted draws."""
+        rows = jnp.concatenate([path[None], self.stretch(noise)])
+        weights = jnp.concatenate([c_1[None], weights])
+        return self.replace(
+            matrix=kept * self.matrix + matmul(transpose(rows * weights[:, None]), rows)
+        )
 
     def raised_to(self, least: jax.Array) -> Self:
         """With no eigenvalue below `least`."""
@@ -102,8 +123,17 @@ class Diagonal(Record):
     def to_axes(self, rows: jax.Array) -> jax.Array:
         return rows
 
-    def outer(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
-        return total(rows * rows * weights[:, None])
+    def stretch(self, noise: jax.Array) -> jax.Array:
+        return jnp.sqrt(self.matrix) * noise
+
+    def unstretch(self, rows: jax.Array) -> jax.Array:
+        return rows / jnp.sqrt(self.matrix)
+
+    def learned(
+        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, noise: jax.Array, weights: jax.Array
+    ) -> Self:
+        squares = self.matrix * weighted_total(noise * noise, weights)
+        return self.replace(matrix=kept * self.matrix + c_1 * path**2 + squares)
 
     def raised_to(self, least: jax.Array) -> Self:
         return self.replace(matrix=jnp.maximum(self.matrix, least))
@@ -112,6 +142,3 @@ class Diagonal(Record):
         self, paths: jax.Array, clock: jax.Array, gap: int, exact: bool
     ) -> tuple[Self, jax.Array]:
         return self, paths
-
-
-COVARIANCES: dict[str, type[Full] | type[Diagonal]] = {"full": Full, "diagonal": Diagonal}

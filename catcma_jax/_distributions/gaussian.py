@@ -10,12 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from catcma_jax._distributions.covariance import Diagonal, Full
+from catcma_jax._distributions.low_rank import LowRank
 from catcma_jax._distributions.rates import Rates, Recipe, effective_count
 from catcma_jax._kernels import random
 from catcma_jax._kernels.record import Record
-from catcma_jax._kernels.reductions import largest, norm, smallest, total
+from catcma_jax._kernels.reductions import largest, norm, smallest, total, weighted_total
+
+COVARIANCES: dict[str, Any] = {"full": Full, "diagonal": Diagonal, "low-rank": LowRank}
 
 # Λ_min. The paper's 1e-30 would hold reals back in float64 once an integer has a tiny variance.
 _LEAST_VARIANCE = {"float32": 1e-30, "float64": 1e-100}
@@ -47,21 +51,23 @@ class Gaussian(Record):
     paths: jax.Array
     age: jax.Array
 
-    def radii(self) -> jax.Array:
-        """D, `(n,)`."""
-        return jnp.sqrt(self.covariance.eigenvalues())
-
     def deviations(self) -> jax.Array:
         """The standard deviation of each coordinate, `(n,)`."""
         return self.sigma * jnp.sqrt(self.covariance.variances()) * jnp.abs(self.scaling)
 
     def offsets(self, noise: jax.Array) -> jax.Array:
         """x - m for `(count, n)` noise."""
-        return self.sigma * self.covariance.to_coordinates(self.radii() * noise) * self.scaling
+        return (
+            self.sigma
+            * self.covariance.to_coordinates(self.covariance.stretch(noise))
+            * self.scaling
+        )
 
     def whiten(self, offsets: jax.Array) -> jax.Array:
         """The noise that gives `(count, n)` offsets from the mean."""
-        return self.covariance.to_axes(offsets / self.scaling / self.sigma) / self.radii()
+        return self.covariance.unstretch(
+            self.covariance.to_axes(offsets / self.scaling / self.sigma)
+        )
 
 
 def start(mean: jax.Array, sigma: jax.Array, form: type[Full] | type[Diagonal]) -> Gaussian:
@@ -89,6 +95,13 @@ def draw_noise(g: Gaussian, recipe: Recipe, key: jax.Array, stream: int, size: i
     return jnp.concatenate([noise, -noise])[:size] if recipe.mirrored else noise
 
 
+def evened(noise: jax.Array, evenness: jax.Array) -> jax.Array:
+    """Take the lengths of `(count, n)` noise toward √n: all the way if the `()` evenness is 1."""
+    return (
+        noise * ((math.sqrt(noise.shape[1]) / (norm(noise, axis=1) + 1e-12)) ** evenness)[:, None]
+    )
+
+
 def shorten(noise: jax.Array, reach: float) -> jax.Array:
     """Cut `(count, n)` noise that was not drawn to at most `reach` in length."""
     noise = jnp.clip(jnp.nan_to_num(noise), -1e12, 1e12)
@@ -97,7 +110,7 @@ def shorten(noise: jax.Array, reach: float) -> jax.Array:
 
 def recombine(noise: jax.Array, weights: jax.Array) -> jax.Array:
     """The `(n,)` weighted mean of `(λ, n)` noise."""
-    return total(noise * weights[:, None])
+    return weighted_total(noise, weights)
 
 
 def update_mean(g: Gaussian, rates: Rates, step: jax.Array) -> Gaussian:
@@ -105,14 +118,21 @@ def update_mean(g: Gaussian, rates: Rates, step: jax.Array) -> Gaussian:
     return g.replace(mean=g.mean + rates.c_m * g.offsets(step[None])[0])
 
 
-def update_paths(g: Gaussian, rates: Rates, step: jax.Array, mu_w: float) -> Gaussian:
+def update_paths(
+    g: Gaussian, recipe: Recipe, rates: Rates, step: jax.Array, mu_w: Any, n: Any
+) -> Gaussian:
     """Accumulate the step in p_σ, and in p_c unless h_σ holds it back."""
 
     def accumulate(path: jax.Array, rate: jax.Array, news: jax.Array) -> jax.Array:
         return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * mu_w) * news
 
-    p_sigma = accumulate(g.paths[0], rates.c_sigma, step)
-    p_c = accumulate(g.paths[1], rates.c_c, _h_sigma(g, rates, p_sigma) * g.radii() * step)
+    heading = step
+    if recipe.by_heading:
+        heading = step * lax.rsqrt(mu_w * total(step * step) / n + jnp.finfo(step.dtype).tiny)
+    p_sigma = accumulate(g.paths[0], rates.c_sigma, heading)
+    p_c = accumulate(
+        g.paths[1], rates.c_c, _h_sigma(g, rates, p_sigma) * g.covariance.stretch(step[None])[0]
+    )
     return g.replace(paths=jnp.stack([p_sigma, p_c]))
 
 
@@ -126,11 +146,8 @@ def update_covariance(
     # A negative weight counts its sample as of typical length, so that C stays positive.
     lengths = total(noise * noise, axis=1) + jnp.finfo(noise.dtype).eps
     weights = jnp.where(weights < 0, weights * n / lengths, weights)
-    learned = g.covariance.outer(
-        jnp.concatenate([p_c[None], g.radii() * noise]),
-        jnp.concatenate([rates.c_1[None], rates.c_mu * weights]),
-    )
-    return g.replace(covariance=g.covariance.replace(matrix=kept * g.covariance.matrix + learned))
+    learned = g.covariance.learned(kept, p_c, rates.c_1, noise, rates.c_mu * weights)
+    return g.replace(covariance=learned)
 
 
 def negative_mass(rates: Rates, n: int, by_rank: np.ndarray) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +25,8 @@ class Recipe:
         mutation_share: ξ, the share of a converged population that the margins mutate.
         brisk: A shorter memory and less damping for σ, which those draws' lower noise allows.
         eager: Higher rates for a full C in few dimensions, which those draws allow as well.
+        by_heading: σ follows the directions of the steps alone, whose lengths then cannot drown
+            them. That allows a memory of √n generations in place of n.
         wary: Learn from a far point that was not drawn as from a plausible one (Hansen, 2011).
         exact: In float64, decompose C fully in every generation.
         modelled: Give a costly objective a surrogate, unless the caller says otherwise.
@@ -38,6 +41,7 @@ class Recipe:
     mutation_share: float = 0.27
     brisk: bool = False
     eager: bool = False
+    by_heading: bool = False
     wary: bool = False
     exact: bool = True
     modelled: bool = False
@@ -89,10 +93,12 @@ class Rates(Record):
     integer_margin: jax.Array
 
 
-def default_population_size(dimensions: int, surrogate: bool) -> int:
+def default_population_size(dimensions: int, surrogate: bool, noisy: bool) -> int:
     """λ. The margin's guarantee needs at least 6, and a surrogate gains from refitting often."""
     size = 4 + int(3 * math.log(max(dimensions, 1)))
-    return max(6, round(0.6 * size) if surrogate else size)
+    size = max(6, round(0.6 * size) if surrogate else size)
+    # With noise: mirrored pairs, and the audit.
+    return (size + 4) | 1 if noisy else size
 
 
 def rank_weights(size: int) -> np.ndarray:
@@ -101,21 +107,30 @@ def rank_weights(size: int) -> np.ndarray:
     return raw / np.where(raw > 0, raw[raw > 0].sum(), -raw[raw < 0].sum())
 
 
+def linear_weights(size: int) -> np.ndarray:
+    """`(λ,)` weights that fall evenly with rank, level at the ends against outliers.
+
+    They sum to 0, and their sizes to 1.
+    """
+    raw = np.linspace(1, -1, size).clip(-0.7, 0.7)
+    return raw / np.abs(raw).sum()
+
+
 def effective_count(weights: np.ndarray) -> float:
     """μ_w of the positive weights."""
     return float(1 / np.sum(weights[weights > 0] ** 2))
 
 
-def path_count(recipe: Recipe, weights: np.ndarray) -> float:
+def path_count(recipe: Recipe, weights: Any) -> Any:
     """The μ_w that gives a step of unit variance when selection is random.
 
     Mirrored samples that are both selected cancel. Uncorrected, that would shrink σ on a noisy
     or rugged objective.
     """
-    variance = 1 / effective_count(weights)
+    variance = (weights**2).sum(axis=0)
     if recipe.mirrored:
         size = len(weights)
-        variance -= (1 - variance) * (size - size % 2) / (size * (size - 1))
+        variance -= (weights.sum(axis=0) ** 2 - variance) * (size - size % 2) / (size * (size - 1))
     return 1 / variance
 
 
@@ -130,10 +145,13 @@ def gaussian_rates(recipe: Recipe, n: int, size: int, diagonal: bool) -> dict[st
     c_mu = haste * (1 + 0.7 * eagerness) * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
     c_sigma = min(1, 1.3 * c_sigma) if recipe.brisk else c_sigma
     d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
+    d_sigma = 0.6 * d_sigma if recipe.brisk else d_sigma
+    if recipe.by_heading:
+        c_sigma, d_sigma = max(c_sigma, min(0.3, 2 / n**0.5)), min(d_sigma, 4 / n**0.5)
     return {
         "c_m": 1.0,
         "c_sigma": c_sigma,
-        "d_sigma": 0.6 * d_sigma if recipe.brisk else d_sigma,
+        "d_sigma": d_sigma,
         "c_c": (4 + mu_w / n) / (n + 4 + 2 * mu_w / n),
         "c_1": c_1 if recipe.enhanced else 0.0,
         "c_mu": min(1 - c_1, c_mu),

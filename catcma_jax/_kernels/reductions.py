@@ -13,13 +13,20 @@ from jax import lax
 
 from catcma_jax._kernels.fusion import by_platform
 
-_SHORT = 32
+_SHORT, _LONG = 32, 256
 _FEW_LANES = 8
 
 
 def total(x: jax.Array, axis: int = 0) -> jax.Array:
     """Sum over an axis."""
     return _fold(lax.add, jnp.sum, x) if x.ndim == 2 else total_of(_itself, x, axes=(axis,))
+
+
+def weighted_total(rows: jax.Array, weights: jax.Array) -> jax.Array:
+    """The sum of `(count, n)` rows with `(count,)` weights."""
+    if rows.shape[1] > _LONG and rows.shape[-1] < _FEW_LANES:
+        return library_matmul(weights[None], rows)[0]
+    return total(rows * weights[:, None])
 
 
 def largest(x: jax.Array) -> jax.Array:

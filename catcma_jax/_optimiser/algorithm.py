@@ -1,15 +1,14 @@
 """Algorithm 1 of the paper, with runs in the lanes. Line numbers are the paper's."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from catcma_jax._distributions import categorical, gaussian, integer
 from catcma_jax._distributions.categorical import Categories
-from catcma_jax._distributions.covariance import COVARIANCES
-from catcma_jax._distributions.gaussian import Gaussian
+from catcma_jax._distributions.gaussian import COVARIANCES, Gaussian
 from catcma_jax._distributions.rates import Rates, path_count
 from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Record
@@ -32,6 +31,20 @@ class Distribution(Record):
     leaving: jax.Array | None
 
 
+class Weights(NamedTuple):
+    """What each of a population counts for.
+
+    Attributes:
+        step: `(λ,)`, in the steps of m and q.
+        signed: `(λ,)`, in the update of C. Those of the worse half are negative.
+        mu_w: What normalises the paths.
+    """
+
+    step: jax.Array
+    signed: jax.Array
+    mu_w: Any
+
+
 def start(plan: Plan, mean: jax.Array | None, sigma: jax.Array) -> Distribution:
     """Line 1: the distribution around an `(n,)` mean."""
     lanes = len(sigma)
@@ -44,14 +57,25 @@ def start(plan: Plan, mean: jax.Array | None, sigma: jax.Array) -> Distribution:
     return Distribution(gaussian=g, categories=c, leaving=leaving)
 
 
-def ask(plan: Plan, d: Distribution, key: jax.Array, count: int) -> tuple[Point, jax.Array | None]:
-    """Lines 3 to 6: `count` points, and the `(count, n)` noise behind them."""
+def ask(
+    plan: Plan, d: Distribution, key: jax.Array, count: int, evenness: Any = None
+) -> tuple[Point, jax.Array | None]:
+    """Lines 3 to 6: `count` points, and the `(count, n)` noise behind them, `evened` if wished."""
     g, c = d.gaussian, d.categories
     categories = None if c is None else c.table.draw(key, Stream.CATEGORIES, count, c.q)
     if g is None:
         return Point(None, None, categories), None
     noise = gaussian.draw_noise(g, plan.recipe, key, Stream.NOISE, count)
+    noise = noise if evenness is None else gaussian.evened(noise, evenness)
     return plan.coordinates.decode(g.mean + g.offsets(noise), categories), noise
+
+
+def weigh(plan: Plan, ranks: jax.Array) -> Weights:
+    """Line 7: the weights of `(λ,)` ranks."""
+    signed = jnp.asarray(plan.weights, plan.dtype).at[ranks].get(mode="promise_in_bounds")
+    return Weights(
+        jnp.maximum(signed, 0), signed, float(path_count(plan.recipe, plan.weights.clip(0)))
+    )
 
 
 def tell(
@@ -60,30 +84,30 @@ def tell(
     rates: Rates,
     point: Point,
     noise: jax.Array | None,
-    ranks: jax.Array,
+    weighed: Weights,
     clock: jax.Array,
 ) -> Distribution:
-    """Lines 8 to 15: learn from a population with `(λ,)` ranks, in generation `clock`."""
+    """Lines 8 to 15: learn from a weighed population, in generation `clock`."""
     g, c, leaving = d.gaussian, d.categories, d.leaving
-    signed = jnp.asarray(plan.weights, plan.dtype).at[ranks].get(mode="promise_in_bounds")
-    weights = jnp.maximum(signed, 0)
+    weights, signed, mu_w = weighed
     active = plan.conditions and plan.conditions.of(point)
 
     if (old := g) is not None and noise is not None:
         if leaving is not None:
-            selected = (weights > 0)[:, None] & (active.levels if active else True)
+            selected = (signed > 0)[:, None] & (active.levels if active else True)
             noise, escaped = _centre_integers(plan, old, point.levels, noise, selected)
         noise, n_each, n = _active_part(old, noise, weights, active)
         step = gaussian.recombine(noise, weights)
         g = gaussian.update_mean(old, rates, step)  # 8
-        g = gaussian.update_paths(g, rates, step, path_count(plan.recipe, plan.weights))  # 9
+        g = gaussian.update_paths(g, plan.recipe, rates, step, mu_w, n)  # 9
         g = gaussian.update_covariance(g, rates, noise, _for_c(plan, rates, signed), n_each)  # 10
         if plan.recipe.enhanced:
             g = gaussian.update_step_size(g, rates, n)  # 10
         g = gaussian.decompose(g, clock, plan.decomposition_gap, plan.is_exact)
         g = gaussian.keep_in_range(g, plan.recipe.least_variance)  # 14
         if active:
-            g = gaussian.keep_dormant(old, g, gaussian.recombine(of_coordinates(active), weights))
+            share = gaussian.recombine(of_coordinates(active).astype(plan.dtype), signed.clip(0))
+            g = gaussian.keep_dormant(old, g, share)
         g = _keep_to_bounds(plan, g)
         if leaving is not None:
             g, leaving = _correct_integer_margin(plan, g, rates, jnp.where(escaped, 1, leaving))

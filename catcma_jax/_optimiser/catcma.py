@@ -29,9 +29,11 @@ class CatCMA:
             with a surrogate, to 0.6 of that.
         margin: The least probability of a category: `"recommended"`, `"large"`, `"small"` or a
             number. For an integer, a number is the least chance of leaving its value.
-        covariance: `"full"`, or `"diagonal"` for thousands of dimensions.
+        covariance: `"full"`, or for thousands of dimensions `"low-rank"` or `"diagonal"`.
         surrogate: Pick each generation with a model of the objective. This spends more
             computing to spend fewer evaluations.
+        noisy: Values differ between evaluations of one point. The answer is then the search's
+            recommendation, and one row of each population evaluates it.
         dtype: float32 or float64. It defaults to JAX's.
     """
 
@@ -47,6 +49,7 @@ class CatCMA:
         margin: str | float = "recommended",
         covariance: str = "full",
         surrogate: bool = False,
+        noisy: bool = False,
         dtype: Any = None,
     ) -> None:
         checked, plan = prepare(
@@ -57,6 +60,7 @@ class CatCMA:
             margin=margin,
             covariance=covariance,
             surrogate=_checks.flag("surrogate", surrogate),
+            noisy=noisy,
             dtype=dtype,
         )
         vars(self).update(_space=checked, _plan=plan)
@@ -169,7 +173,7 @@ class CatCMA:
         return (
             f"CatCMA(<{space}>, variant={plan.variant!r}, population_size={plan.size},"
             f" margin={plan.margin!r}, covariance={plan.covariance!r},"
-            f" surrogate={plan.surrogate}, dtype={plan.dtype})"
+            f" surrogate={plan.surrogate}, {'noisy=True, ' * plan.noisy}dtype={plan.dtype})"
         )
 
 

@@ -14,8 +14,8 @@ from jax import lax
 from catcma_jax._kernels.fusion import vary_with
 from catcma_jax._kernels.lanes import for_one_run
 from catcma_jax._optimiser import algorithm, inputs, restarts, run
-from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.run import Draw
 from catcma_jax._optimiser.state import State, check_state, signed, to_run, to_state

@@ -29,7 +29,6 @@ from catcma_jax._optimiser.streams import Stream
 from catcma_jax._optimiser.tour import Leg, Tour, holding
 from catcma_jax._space.point import Point, of_coordinates
 
-
 # Spreads, as shares of the first. A scan's is drawn anew, down to a quarter of this.
 _WIDTH_FOR_A_CATEGORY, _WIDTH_FOR_AN_INTEGER, _SCAN_WIDTH, _REFINING_WIDTH = 0.4, 0.15, 0.8, 0.03
 # In gaps. A probe's hope doubles with each of the first laps.

@@ -15,7 +15,7 @@ from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Record
 from catcma_jax._optimiser import algorithm
 from catcma_jax._optimiser.algorithm import Distribution
-from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._space.point import UNKNOWN, Point, known, of_coordinates
 from catcma_jax._space.space import Space

@@ -10,7 +10,7 @@ import numpy as np
 
 from catcma_jax import _checks
 from catcma_jax._distributions import rates
-from catcma_jax._distributions.covariance import COVARIANCES
+from catcma_jax._distributions.gaussian import COVARIANCES
 from catcma_jax._distributions.rates import Rates, Recipe
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._kernels.record import Record, static
@@ -55,6 +55,7 @@ class Plan(Record):
     margin: str | float = static()
     covariance: str = static()
     surrogate: bool = static()
+    noisy: bool = static()
     size: int = static()
     is_exact: bool = static()
     decomposition_gap: int = static()
@@ -71,8 +72,8 @@ class Plan(Record):
 
     @property
     def weights(self) -> np.ndarray:
-        """The weights by rank, `(λ,)`."""
-        return rates.rank_weights(self.size)
+        """The weights by rank, `(λ,)`. With noise, the last rank is the audit's."""
+        return np.pad(rates.rank_weights(self.size - self.noisy), (0, int(self.noisy)))
 
     @property
     def breadth(self) -> int:
@@ -102,7 +103,7 @@ class Plan(Record):
             named["eta"] = 1 / (len(heights) * (heights - 1))
         is_exact, gap = recipe.exact and self.dtype == np.float64, 1
         if n := self.breadth:
-            named |= rates.gaussian_rates(recipe, n, size, self.covariance == "diagonal")
+            named |= rates.gaussian_rates(recipe, n, size - self.noisy, self.covariance != "full")
             is_exact |= n > 2 and named["c_mu"] > 0.25
             pace = n * (named["c_1"] + named["c_mu"])
             gap = 1 if is_exact or not pace else max(1, int(0.5 / pace))
@@ -126,6 +127,7 @@ def prepare(
     margin: str | float = "recommended",
     covariance: str = "full",
     surrogate: bool | None = None,
+    noisy: bool = False,
     dtype: Any = None,
 ) -> tuple[Space, Plan]:
     """Check the arguments of `CatCMA`, and fill in their defaults.
@@ -139,10 +141,14 @@ def prepare(
         _checks.one_of("margin", margin, rates.MARGINS)
     elif not 0 <= (margin := _checks.real_number("margin", margin)) < 1:
         raise ValueError(f"margin must be a name or a probability, not {margin}.")
-    size = population_size
+    size, noisy = population_size, _checks.flag("noisy", noisy)
     if size is not None:
-        size = _checks.whole_number("population_size", size, 2, MOST_POPULATION)
+        size = _checks.whole_number("population_size", size, 2 + noisy, MOST_POPULATION)
     space, recipe = Space(variables, _float_type(dtype)), rates.RECIPES[variant]
+    if covariance == "low-rank":
+        recipe = dataclasses.replace(recipe, orthogonal=False, by_heading=True)
+    if noisy:
+        recipe = dataclasses.replace(recipe, touring=False)
     count = sum(space.sizes.values())
     if surrogate is None:
         is_small = count <= _MODELLED_VARIABLES and (size or 0) <= _MODELLED_POPULATION
@@ -163,18 +169,19 @@ def prepare(
         margin=margin,
         covariance=covariance,
         surrogate=surrogate,
+        noisy=noisy,
         size=0,
         is_exact=False,
         decomposition_gap=1,
     )
-    return space, plan.resized(size or rates.default_population_size(count, surrogate))
+    return space, plan.resized(size or rates.default_population_size(count, surrogate, noisy))
 
 
 def signature(space: Space, plan: Plan) -> str:
     """What a state must have been made for. The population size is free to change."""
     return (
         f"{space.description}\nvariant = {plan.variant}\ncovariance = {plan.covariance}"
-        f"\nsurrogate = {plan.surrogate}\ndtype = {plan.dtype}"
+        f"\nsurrogate = {plan.surrogate}\ndtype = {plan.dtype}" + "\nnoisy = True" * plan.noisy
     )
 
 
@@ -193,7 +200,10 @@ _table_of = functools.lru_cache(maxsize=32)(Ragged)
 
 def _check_size(space: Space, covariance: str, surrogate: bool) -> None:
     if covariance == "full":
-        n, advice = space.sizes["reals"] + space.sizes["levels"], 'Use covariance="diagonal".'
+        n, advice = (
+            space.sizes["reals"] + space.sizes["levels"],
+            'Use covariance="low-rank", or covariance="diagonal".',
+        )
         _limit("reals and integers with a full covariance", n, MOST_FULL_DIMENSIONS, advice)
     count = sum(space.sizes.values())
     _limit("variables", count, MOST_VARIABLES)

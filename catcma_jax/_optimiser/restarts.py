@@ -80,7 +80,9 @@ def is_due(rule: Rule, run: Run) -> Any:
 def restart(plan: Plan, rule: Rule, run: Run, inits: Point | None, wanted: jax.Array) -> Run:
     """Where `wanted`, search afresh by a rule. The answer, the counters and the rates stay."""
     zero = jnp.zeros_like(run.status)
-    again = rule(plan, run, inits).replace(
+    again = rule(plan, run, inits)
+    again = again.replace(
+        judge=run.judge.restarted(plan, again.distribution),
         status=zero,
         key=random.next_key(run.key),
         watch=stopping.start(run.watch.leader),

@@ -15,10 +15,11 @@ from catcma_jax._kernels import random
 from catcma_jax._kernels.lanes import run_by_run, to_lanes, where_needed
 from catcma_jax._kernels.ranking import row_at
 from catcma_jax._kernels.record import Record, select
-from catcma_jax._optimiser import algorithm, stopping, tour
+from catcma_jax._optimiser import algorithm, audit, stopping, tour
 from catcma_jax._optimiser.algorithm import Distribution
-from catcma_jax._optimiser.judge import Judge, Outcome
+from catcma_jax._optimiser.judge import Judge
 from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.stopping import Status, Watch
 from catcma_jax._optimiser.streams import Stream
@@ -86,7 +87,7 @@ def begin(plan: Plan, key: jax.Array, inits: Point | None, opening: Opening) -> 
         rates=to_lanes(plan.rates, lanes),
         key=random.bits(key, Stream.FIRST_KEY, (2,)),
         distribution=distribution,
-        judge=Judge.start(first, one),
+        judge=Judge.start(plan, distribution, first, one),
         watch=stopping.start(one),
         tour=tour.start(distribution.gaussian, first, one) if plan.recipe.touring else None,
         model=model.start(plan, lanes) if plan.surrogate else None,
@@ -101,7 +102,7 @@ def draw(plan: Plan, run: Run, key: jax.Array | None = None) -> Draw:
         held = run.tour and run.tour.held
         drawn = adopt(plan, run, proposal.propose(plan, run.model, run.distribution, held, source))
     else:
-        point, noise = algorithm.ask(plan, run.distribution, source, plan.size)
+        point, noise = algorithm.ask(plan, run.distribution, source, plan.size, run.judge.evenness)
         drawn = Draw(point, noise, jnp.broadcast_to(run.key[0], (plan.size, source.shape[-1])))
     point = drawn.point
     if run.tour:
@@ -109,11 +110,9 @@ def draw(plan: Plan, run: Run, key: jax.Array | None = None) -> Draw:
     drawn = drawn._replace(point=plan.at_rest(point))
     if key is not None:
         return drawn
-    # The start is the distribution's centre, so its noise is zero.
-    is_start = ((jnp.arange(plan.size) == 0)[:, None] & (run.owes_start > 0))[:, None]
-    point = jax.tree.map(functools.partial(jnp.where, is_start), run.judge.answer, drawn.point)
-    noise = None if drawn.noise is None else jnp.where(is_start, 0, drawn.noise)
-    return Draw(point, noise, drawn.origin)
+    if run.judge.audit:
+        drawn = _with_central_row(drawn, audit.row(plan), run.judge.audit.point, np.True_)
+    return _with_central_row(drawn, 0, run.judge.answer, run.owes_start > 0)
 
 
 def adopt(plan: Plan, run: Run, point: Point) -> Draw:
@@ -133,23 +132,27 @@ def objective_key(run: Run) -> jax.Array:
 def update(plan: Plan, run: Run, drawn: Draw, outcomes: Outcome) -> Run:
     """Rank a generation by its `(λ, ...)` outcomes, and learn from it."""
     point, noise, origin = drawn
-    judge, ranking = run.judge.hear(point, outcomes)
+    judge, ranking = run.judge.hear(plan, point, outcomes)
     scores, ranks, leader = ranking
     informative, generation = leader < jnp.inf, _counted(run.generation, 1)
 
     old = run.distribution
     rates = tour.paced(run.tour, run.rates) if run.tour else run.rates
+    rates, weights = judge.weigh(plan, rates, ranks)
     if (g := old.gaussian) is not None and origin is not None:
         foreign = (origin != run.key[0])[:, None]
         noise = where_needed(foreign, lambda _: algorithm.whiten(plan, g, point), noise)
     # A run that learns nothing must not set off a decomposition, which all its batch waits for.
     clock = jnp.where(informative, generation, 1)
-    new = select(informative, algorithm.tell(plan, old, rates, point, noise, ranks, clock), old)
+    new = algorithm.tell(plan, old, rates, point, noise, weights, clock)
+    judge, new = select(informative, judge.settle(plan, old, new, point, ranking), (judge, old))
 
     best, median = judge.outcome.fitness, row_at(scores, ranks, plan.size // 2 - 1)
-    watch = stopping.observe(plan, run.watch, new.gaussian, leader, median, best)
+    watch = stopping.observe(plan, run.watch, new.gaussian, leader, median, judge)
     status = stopping.status(plan, watch, new.gaussian, best, judge.worst_fitness)
-    toured = run.tour and tour.observe(plan, run.tour, ranking, median, run.judge.outcome.fitness)
+    toured = run.tour and tour.observe(
+        plan, run.tour, point, ranking, median, run.judge.outcome.fitness, watch.idle
+    )
     if toured:
         status = jnp.where(toured.is_stalled() & (status == 0), int(Status.STALLED), status)
     return Run(
@@ -166,6 +169,14 @@ def update(plan: Plan, run: Run, drawn: Draw, outcomes: Outcome) -> Run:
         and run_by_run(functools.partial(model.learn, plan), run.model, point, scores),
         owes_start=jnp.zeros_like(run.owes_start),
     )
+
+
+def _with_central_row(drawn: Draw, row: int, central: Point, is_wanted: Any) -> Draw:
+    """With a point in one row that counts as the distribution's centre, whose noise is zero."""
+    is_it = ((jnp.arange(len(drawn.origin)) == row)[:, None] & is_wanted)[:, None]
+    point = jax.tree.map(functools.partial(jnp.where, is_it), central, drawn.point)
+    noise = None if drawn.noise is None else jnp.where(is_it, 0, drawn.noise)
+    return Draw(point, noise, drawn.origin)
 
 
 def _counted(count: jax.Array, more: int) -> jax.Array:

@@ -8,11 +8,12 @@ import numpy as np
 from jax import lax
 
 from catcma_jax._distributions.covariance import Diagonal
+from catcma_jax._distributions.low_rank import LowRank
 from catcma_jax._distributions.rates import Rates
 from catcma_jax._kernels.packing import Packed, pack
 from catcma_jax._kernels.record import Record, static
 from catcma_jax._optimiser.algorithm import Distribution
-from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.plan import Plan, first_difference, signature
 from catcma_jax._optimiser.run import Draw, Run
 from catcma_jax._optimiser.stopping import Status
@@ -52,12 +53,12 @@ class State(Record):
 
     @property
     def covariance(self) -> jax.Array:
-        """C, `(n, n)`, or its diagonal `(n,)` if that is all there is. Samples have σ² C."""
+        """C, `(n, n)`, or its diagonal `(n,)` if it is not full. Samples have σ² C."""
         g = self._distribution.gaussian
         if g is None:
             return self._empty(2)
         if isinstance(g.covariance, Diagonal):
-            return g.scaling * g.covariance.matrix * g.scaling
+            return g.scaling * g.covariance.matrix * _widening(g.covariance) * g.scaling
         xp = self._xp
         options = {"precision": lax.Precision.HIGHEST} if xp is jnp else {}
         axes = g.covariance.axes * g.scaling[..., None, :]
@@ -127,13 +128,19 @@ class Population(Record):
         return f"Population(params={self.params!r})"
 
 
+def _widening(covariance: Diagonal) -> Any:
+    if not isinstance(covariance, LowRank):
+        return 1
+    return 1 + (covariance.gains[..., None] * covariance.directions**2).sum(axis=-2)
+
+
 def to_state(run: Run, runs: tuple[int, ...] | None = None) -> State:
     """The state of a run with lanes, or else of NumPy arrays with the leading axes `runs`.
 
     It has yet to be `signed`, which lets like spaces share the code that makes it.
     """
     shown = dict.fromkeys(("generation", "evaluations", "status", "rates"))
-    packed = pack(run.replace(**shown, judge=run.judge.replace(outcome=None)), runs)
+    packed = pack(run.replace(**shown, judge=run.judge.with_aux(None).replace(outcome=None)), runs)
     fitness = run.judge.outcome.fitness
     return State(run.generation, run.evaluations, fitness, run.status, run.rates, packed, "")
 

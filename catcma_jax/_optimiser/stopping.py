@@ -83,24 +83,29 @@ def observe(
     g: Gaussian | None,
     leader: jax.Array,
     median: jax.Array,
-    best: jax.Array,
+    judge: Judge,
 ) -> Watch:
-    """Note a generation's best value and its last selected one, given the `best` of all."""
+    """Note a generation's best score and its last selected one."""
+    best = judge.outcome.fitness
     eps = float(jnp.finfo(plan.dtype).eps)
     # There is no point in polishing an optimum that is far worse than one found before.
     tolerance = 2 * eps * jnp.abs(leader) + _HOPELESS_PACE * (leader - best)
-    is_still = (jnp.abs(leader - watch.leader) <= tolerance) & (leader < jnp.inf)
+    is_still = (
+        (jnp.abs(leader - watch.leader) <= tolerance) & (leader < jnp.inf) & judge.trusts_values
+    )
+    improved = median + 2 * eps * jnp.abs(median) < watch.record
+    # Along a narrow ridge, steps that are each lost in the rounding still add up.
+    is_still &= ~improved | (leader > best)
     if g is not None and (reals := plan.coordinates.first_level):
         resolution = jnp.maximum(_COLLAPSED, eps * jnp.abs(g.mean))
         is_still |= largest((g.deviations() / resolution)[:reals]) < 1
-    improved = median + 2 * eps * jnp.abs(median) < watch.record
     # Once converged, only real progress wakes a run: rounding noise does not.
     is_still |= (watch.settled >= _patience(plan)) & ~improved
     return Watch(
         leader=jnp.nan_to_num(leader),
         record=jnp.where(improved, jnp.nan_to_num(median), watch.record),
         settled=jnp.where(is_still, watch.settled + 1, 0),
-        idle=jnp.where(improved, 0, watch.idle + 1),
+        idle=jnp.where(~improved & judge.trusts_values, watch.idle + 1, 0),
     )
 
 

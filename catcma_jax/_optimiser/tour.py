@@ -19,7 +19,7 @@ from catcma_jax._distributions.rates import Rates
 from catcma_jax._kernels.ranking import row_at
 from catcma_jax._kernels.record import Record
 from catcma_jax._kernels.reductions import largest
-from catcma_jax._optimiser.judge import Ranking
+from catcma_jax._optimiser.outcome import Ranking
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._space.point import Point
 
@@ -136,8 +136,16 @@ def paced(tour: Tour, rates: Rates) -> Rates:
     return rates.replace(d_sigma=jnp.where(tour.is_on(Leg.SLOW), _SLOWNESS, 1) * rates.d_sigma)
 
 
-def observe(plan: Plan, tour: Tour, ranking: Ranking, median: jax.Array, best: jax.Array) -> Tour:
-    """Note a generation, given its median score and the `best` one before it."""
+def observe(
+    plan: Plan,
+    tour: Tour,
+    point: Point,
+    ranking: Ranking,
+    median: jax.Array,
+    best: jax.Array,
+    idle: jax.Array,
+) -> Tour:
+    """Note a generation, given its median, the `best` before it, and how long medians are `idle`."""
     scores, ranks, leader = ranking
     if plan.surrogate:  # most of its picks may be far afield
         median = jnp.minimum(median, leader + _RUNNER_UP * (row_at(scores, ranks, 1) - leader))
@@ -145,14 +153,25 @@ def observe(plan: Plan, tour: Tour, ranking: Ranking, median: jax.Array, best: j
     newest, age = jnp.nan_to_num(median - leader), tour.age + 1
     gap = jnp.where(age > 1, _MEMORY * tour.gap + (1 - _MEMORY) * newest, newest)
     first_gap = jnp.where(age > 1, tour.first_gap, gap)
-    worst = largest(jnp.where(scores < jnp.inf, scores, -jnp.inf))
-    span = jnp.maximum(_MEMORY * tour.span, jnp.nan_to_num(worst - leader, neginf=0))
+    span = tour.span
 
     spent = jnp.where(tour.is_on(Leg.PROBE), _PROBE_SPENT, _SEARCH_SPENT) * first_gap
     is_hopeless = ((leader - tour.hope * gap > best) | (gap < spent)) & (gap > 0)
-    enough = 2 * float(jnp.finfo(plan.dtype).eps) * jnp.abs(leader)
+    rounding = 2 * float(jnp.finfo(plan.dtype).eps) * jnp.abs(leader)
+    enough = jnp.where(idle * plan.size > 2 * plan.coordinates.size, rounding, 0)
     if len(plan.heights):
-        ripe = jnp.where(tour.home_gap > 0, _RIPE_AFTER_A_LAP, _RIPE_BESIDE_BRANCHES if plan.conditions else _RIPE) * span
+        worst = largest(jnp.where(scores < jnp.inf, scores, -jnp.inf))
+        has_changes = (point.categories != point.categories[0]).any(axis=(0, 1))
+        span = jnp.where(has_changes, _MEMORY * span, span)
+        span = jnp.maximum(span, jnp.nan_to_num(worst - leader, neginf=0))
+        ripe = (
+            jnp.where(
+                tour.home_gap > 0,
+                _RIPE_AFTER_A_LAP,
+                _RIPE_BESIDE_BRANCHES if plan.conditions else _RIPE,
+            )
+            * span
+        )
         enough = jnp.where(tour.is_on(Leg.POLISH), enough, jnp.maximum(enough, ripe))
     enough = jnp.where(tour.is_on(Leg.PROBE), jnp.maximum(enough, _DECIDED * gain), enough)
     # Without reals, equal values only mean that the margins have yet to do their work.

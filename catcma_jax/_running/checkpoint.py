@@ -99,11 +99,11 @@ class Checkpoint:
         if held:
             arrays |= {k.removeprefix(_HELD): x for k, x in arrays.items() if k.startswith(_HELD)}
         run, self._lines = _run(self._plan, arrays), search.get("lines", 0)
-        outcome = run.judge.outcome.replace(aux=_aux(found, arrays, aux))
+        judge = run.judge.with_aux(_aux(found, arrays, aux))
         earlier = (arrays["history_marks"].searchsorted(marks, "right") - 1).clip(0)
         ahead = marks >= run.evaluations[..., None]
-        history = np.where(ahead, outcome.fitness[..., None], arrays["history"][..., earlier])
-        return search["stage"], run.replace(judge=run.judge.replace(outcome=outcome)), history
+        history = np.where(ahead, judge.outcome.fitness[..., None], arrays["history"][..., earlier])
+        return search["stage"], run.replace(judge=judge), history
 
     def open_journal(self) -> Iterator[Trial]:
         """The trials so far. Call it after `resume`."""

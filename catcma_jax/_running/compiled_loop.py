@@ -14,8 +14,8 @@ from catcma_jax._kernels.lanes import in_lanes
 from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Record, static
 from catcma_jax._optimiser import run
-from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.state import signed, to_run
 from catcma_jax._optimiser.stopping import Status, is_finished
 from catcma_jax._running import gradients, loop

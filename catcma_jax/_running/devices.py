@@ -171,7 +171,7 @@ def place(
     home = _home(data) if _checks.is_outermost() else None
     mesh = _mesh(devices, plan.size if shard_population else runs or 1, shard_population, home)
     n, categoricals = plan.coordinates.size, len(plan.heights)
-    gaussians = (1 + plan.recipe.touring) * 2 * n * (n if plan.covariance == "full" else 3)
+    gaussians = (1 + plan.recipe.touring) * 2 * n * (n if plan.covariance == "full" else 4)
     floats = gaussians + 2 * int(plan.heights.sum())
     share = widest = -(-(runs or 1) // (mesh.size if mesh and not shard_population else 1))
     if (mesh.devices.flat[0].platform if mesh else jax.default_backend()) == "cpu":
@@ -182,7 +182,7 @@ def place(
     if (held := chunks * lanes * (floats + HISTORY_LENGTH)) > MOST_FLOATS_PER_DEVICE:
         raise ValueError(
             f"runs={runs:,} of this size would hold {held:,} numbers on each device, and the limit"
-            f' is {MOST_FLOATS_PER_DEVICE:,}. Make fewer at a time, or use covariance="diagonal".'
+            f' is {MOST_FLOATS_PER_DEVICE:,}. Make fewer at a time, or use covariance="low-rank".'
         )
     splits = shard_population and mesh is not None
     return Placement(runs, chunks, lanes, mesh, splits, None if mesh else home)

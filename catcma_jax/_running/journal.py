@@ -20,7 +20,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._running import storage
 from catcma_jax._running.trials import Trial
 from catcma_jax._space.point import Point

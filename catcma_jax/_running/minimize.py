@@ -71,13 +71,14 @@ def minimize(
         key: A typed key, a legacy key or an integer seed.
         max_evaluations: The budget of each run, restarts included. It is never exceeded.
         args: Further arguments of `fn`, last in its call. Arrays among them may be traced.
-        with_key: Call `fn(params, key, *args)`. A generation's points share one key.
+        with_key: Call `fn(params, key, *args)`. A generation's points share one key. It turns
+            `noisy` on, unless that is given.
         batched: `fn` takes points with a leading axis `(count,)`, and returns a value for each.
         start: A point to centre the search on and to evaluate first. It may be traced, a dict
             in it may leave out variables, and with `runs` a value may have that leading axis.
         earlier: Evaluations that show where to begin, as `(params, fitness)` pairs or a `Result`
             with `trials`. They cost no budget, and never become the result.
-        target: Stop a run once it has a value at or below this.
+        target: Stop a run once it has a value at or below this; with noise, once that is sure.
         max_seconds: Stop after about this long, compiling included.
         callback: Called with the `Result` so far at each pause. A true value stops the search.
         runs: Make so many independent runs. Every field of the result gains a leading axis.
@@ -115,7 +116,8 @@ def minimize(
     with contextlib.ExitStack() as stack:
         try:
             with _own_work(jit):
-                checked, plan = _prepare(space, budget, jit, checkpoint, optimiser_arguments)
+                arguments = {"noisy": objective.with_key} | optimiser_arguments
+                checked, plan = _prepare(space, budget, jit, checkpoint, arguments)
                 words = inputs.key_words(key)
                 # A key that is committed to one device could not start runs on the others.
                 words = words if _checks.is_traced(words) else np.asarray(words)

@@ -14,7 +14,7 @@ from catcma_jax._kernels.fusion import vary_with
 from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Fixed, Record, static
 from catcma_jax._optimiser.inputs import saturated
-from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._space.point import Point
 from catcma_jax._space.space import Space
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from catcma_jax._optimiser import run
 from catcma_jax._optimiser.inputs import saturated
-from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.run import Draw
 from catcma_jax._optimiser.state import signed
 from catcma_jax._optimiser.stopping import Status, is_finished
@@ -66,8 +66,11 @@ class PythonLoop(Loop):
             executor,
             int(stages[0].marks[-1]),
         )
-        # With a key, a point has another value each time.
-        ledgers = [None if objective.with_key else Ledger(stages[0].plan) for _ in range(runs or 1)]
+        plan = stages[0].plan
+        # With noise or a key, a point has another value each time.
+        ledgers = [
+            None if plan.noisy or objective.with_key else Ledger(plan) for _ in range(runs or 1)
+        ]
         self._tallies = [Tally(lane, ledger) for lane, ledger in enumerate(ledgers)]
         self._trials = Trials(space)
         self._ahead: dict[tuple[int, int, int], Trial] = {}  # in the journal, and not yet drawn
@@ -76,7 +79,8 @@ class PythonLoop(Loop):
         self._noise: Any = None
 
     def begin(self, key: Any, opening: Opening, target: Any) -> None:
-        self._target = float(target)
+        # With noise no single value is the answer, or reaches the target.
+        self._target = np.nan if self.stage.plan.noisy else float(target)
         with devices.on_the_cpu():
             self.stages = self.placement.put(self.stages)
             aux = {"trial": np.full(2, -1, np.int32)}  # the answer's generation and row
@@ -109,7 +113,8 @@ class PythonLoop(Loop):
         spent, best = self._news.evaluations.copy(), self._news.best.copy()
         for lane, generation in self._untold.items():
             values = [trial.outcome.fitness for trial in generation.paid(self._target)]
-            spent[lane], best[lane] = spent[lane] + len(values), np.nanmin([best[lane], *values])
+            spent[lane] += len(values)
+            best[lane] = np.nanmin([best[lane], *(() if self.stage.plan.noisy else values)])
         return Progress.of(np, going | waiting, spent, best)
 
     def result(self, stop: Status) -> Result:

@@ -36,7 +36,7 @@ class History(Record):
 
     Attributes:
         evaluations: `(128,)`, never falling. The last count repeats after a run has stopped.
-        fitness: `(128,)`, never rising.
+        fitness: `(128,)`, never rising, unless it is the estimate of a noisy search.
     """
 
     evaluations: jax.Array

@@ -14,8 +14,8 @@ from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Record, select, static
 from catcma_jax._optimiser import restarts, run
-from catcma_jax._optimiser.judge import Outcome
 from catcma_jax._optimiser.opening import Opening
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.run import Draw, Run
 from catcma_jax._optimiser.stopping import Status, is_finished, last_that_applies
@@ -77,11 +77,8 @@ def stages(
 def begin(stage: Stage, keys: jax.Array, opening: Opening, target: jax.Array, aux: Any) -> Search:
     """New runs from `(2,)` keys. `aux` stands in for that of their answers."""
     new = run.begin(stage.plan, keys, _inits(stage, keys), opening)
-    outcome = new.judge.outcome.replace(aux=aux)
-    history = lax.broadcast(outcome.fitness, (HISTORY_LENGTH,))
-    return Search(
-        new.replace(judge=new.judge.replace(outcome=outcome)), history, target, new.status
-    )
+    history = lax.broadcast(new.judge.outcome.fitness, (HISTORY_LENGTH,))
+    return Search(new.replace(judge=new.judge.with_aux(aux)), history, target, new.status)
 
 
 def review(stage: Stage, search: Search) -> Search:
@@ -91,7 +88,10 @@ def review(stage: Stage, search: Search) -> Search:
     status = last_that_applies({Status.BUDGET_SPENT: spent})
     if stage.rule is None:
         status = jnp.where(is_finished(own), own, status)
-    ended = {Status.DIVERGED: best == -jnp.inf, Status.TARGET_REACHED: best <= search.target}
+    ended = {
+        Status.DIVERGED: best == -jnp.inf,
+        Status.TARGET_REACHED: search.run.judge.assured <= search.target,
+    }
     return search.replace(status=last_that_applies(ended, otherwise=status))
 
 
@@ -123,7 +123,7 @@ def update(
 def preview(stage: Stage, search: Search, points: Any, outcomes: Outcome, cost: Any) -> Search:
     """Count the outcomes of an unfinished generation toward the answer, and learn nothing."""
     old = search.run
-    judge, _ = old.judge.hear(points, outcomes)
+    judge, _ = old.judge.hear(stage.plan, points, outcomes)
     return _moved_on(stage, search, old.replace(judge=judge, evaluations=old.evaluations + cost))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from catcma_jax._optimiser.judge import Outcome
+from catcma_jax._optimiser.outcome import Outcome
 from catcma_jax._space.point import Point
 from catcma_jax._space.space import Space
 

@@ -48,13 +48,14 @@ class History:
     Attributes:
         finished: Its finished trials, in the order that they finished.
         unfinished: The others, as they were last seen.
+        presence: Which parameters the complete ones have.
     """
 
     def __init__(self) -> None:
         self.finished: list[FrozenTrial] = []
         self.unfinished: list[FrozenTrial] = []
         self._shared: set[str] | None = None
-        self._presence = Presence()
+        self.presence = Presence()
         self._layout: Layout | None = None
         self._ranges: dict[str, _Range] = {}
 
@@ -69,7 +70,7 @@ class History:
             names = set(trial.distributions)
             if trial.state == TrialState.COMPLETE:
                 self._shared = names if self._shared is None else self._shared & names
-                self._presence.note(trial)
+                self.presence.note(trial)
             self._layout = None
             for name, distribution in trial.distributions.items():
                 self._ranges.setdefault(name, _Range(distribution)).note(distribution)
@@ -90,7 +91,7 @@ class History:
 
     def _add_conditional(self, layout: Layout, ranges: dict[str, BaseDistribution]) -> None:
         """A parent is in more trials than its children, and so comes before them."""
-        counts = self._presence.trials
+        counts = self.presence.trials
         variants = collections.Counter(parameter.name for parameter in counts)
         for parameter, count in counts.most_common():
             name, distribution = parameter
@@ -101,7 +102,7 @@ class History:
             ):
                 continue
             parents = {p for p in layout if p.name != name and not p.distribution.single()}
-            if condition := self._presence.condition(parameter, parents):
+            if condition := self.presence.condition(parameter, parents):
                 layout[parameter] = condition
             elif is_current and count >= _LEAST_UNEXPLAINED_APPEARANCES:
                 layout[parameter] = None

@@ -58,6 +58,11 @@ class Presence:
         ]
         return min(conditions, key=lambda x: (len(x.positions), x.parent.name), default=None)
 
+    def times_chosen(self, parameter: Parameter, count: int) -> list[int]:
+        """How many trials had each of a parameter's `count` values."""
+        self._catch_up()
+        return [self._chosen[parameter, position] for position in range(count)]
+
     def _catch_up(self) -> None:
         for trial in self._waiting:
             own = list(map(Parameter._make, trial.distributions.items()))

@@ -4,6 +4,7 @@ The trials, in the order they finished, determine the state. So nothing else nee
 processes that share a study cannot overwrite each other's work.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -14,6 +15,8 @@ from optuna.trial import FrozenTrial, TrialState
 from catcma_jax import State
 from catcma_jax._optimiser.catcma import from_parts
 from catcma_jax._optimiser.plan import prepare
+from catcma_jax._optimiser.run import Run
+from catcma_jax._optimiser.state import to_run
 from catcma_jax._running.devices import on_the_cpu
 from catcma_jax._running.ledger import Ledger
 from catcma_jax._space.conditions import Conditions, Gate
@@ -26,6 +29,8 @@ from catcma_jax.optuna._presence import Parameter
 
 # So many trials, in whole generations, are drawn evenly: a short study then compiles nothing.
 _STARTUP_TRIALS = 10
+# A branch shows its parameters only when it is chosen, so the startup goes on until each has been.
+_VISITS, _MOST_STARTUP_TRIALS = 2, 50
 
 Codes = dict[int, Any]  # the variables' values, by the parameters' places in the layout
 
@@ -53,7 +58,7 @@ class Replay:
             # A study has no budget, and is taken to be a short one.
             self._space, plan = prepare(variables, 1, **arguments)
             plan = plan.replace(conditions=_conditions(self._space, layout)).resized(plan.size)
-        self._conditions = plan.conditions
+        self._conditions, self._is_noisy = plan.conditions, plan.noisy
         self._opt, self._ledger, self._score = (
             from_parts(self._space, plan),
             Ledger(plan),
@@ -62,6 +67,7 @@ class Replay:
         self._state: State | None = None
         self._read = self._read_when_told = 0  # counts of finished trials
         self._waiting: list[tuple[Codes, float, int]] = []
+        self._held: Codes = {}
         self._asked: dict[int, Codes] = {}
         self._begin_from_other_ranges(sign)
 
@@ -73,13 +79,26 @@ class Replay:
             codes = {
                 name: _parameters.uniform_code(d, rng) for name, d in self._distributions.items()
             }
+            for place, times in self._visits().items():
+                codes[place] = int(np.argmin(times + rng.random(len(times))))
         else:
             # No two trials have one number, so no two take one place, whatever each has seen.
             codes = self._drawn(*divmod(number - self._read_when_told, self._opt.population_size))
         point = self._rounded(self._point(codes))
-        if self._ledger.take(point, number) != number:
+        if not self._is_noisy and self._ledger.take(point, number) != number:
             point = self._ledger.untaken_near(point, rng, self._rounded) or point
             self._ledger.take(point, number)
+        return self._values(point)
+
+    def answer(self) -> dict[Parameter, Any] | None:
+        """The parameters of the search's answer, if it has begun."""
+        self._catch_up()
+        return self._state and self._values(self._run().judge.answer)
+
+    def _run(self) -> Run:
+        return to_run(jax.device_get(self._state), lanes=False)
+
+    def _values(self, point: Point) -> dict[Parameter, Any]:
         codes = self._space.params(self._space.plain(point))
         active = self._conditions and self._conditions.of(point, axis=-1)
         return {
@@ -122,15 +141,38 @@ class Replay:
             if codes and len(codes) == len(self._layout.keys() & _parameters_of(trial)):
                 self._waiting.append((codes, self._score(trial), self._read))
         size = self._opt.population_size
-        if self._state is None and len(self._waiting) < size * math.ceil(_STARTUP_TRIALS / size):
+        if self._state is None and self._is_starting_up():
             return
-        while len(self._waiting) >= size:
-            points, fitness, read = zip(*self._waiting[:size], strict=True)
+        # A trial from before a choice was held says nothing of that choice, and has to wait.
+        while (
+            len(fitting := list(itertools.islice(filter(self._fits, self._waiting), size))) == size
+        ):
+            points, fitness, read = zip(*fitting, strict=True)
             with on_the_cpu():
                 self._tell(points, fitness)
-            del self._waiting[:size]
-            self._asked, self._read_when_told = {}, read[-1]
+            for told in fitting:
+                self._waiting.remove(told)
+            self._asked, self._read_when_told = {}, max(self._read_when_told, read[-1])
             self.generation += 1
+
+    def _is_starting_up(self) -> bool:
+        size, count = self._opt.population_size, len(self._waiting)
+        is_unexplored = any(min(times) < _VISITS for times in self._visits().values())
+        least = _MOST_STARTUP_TRIALS if is_unexplored else size * math.ceil(_STARTUP_TRIALS / size)
+        return count < least
+
+    def _visits(self) -> dict[int, list[int]]:
+        """How often each value has been chosen, of the categories that may lead to a branch."""
+        parents = {condition.parent for condition in self._layout.values() if condition}
+        return {
+            place: self._history.presence.times_chosen(parameter, len(choices))
+            for place, (parameter, condition) in enumerate(self._layout.items())
+            if (choices := getattr(parameter.distribution, "choices", ()))
+            and (condition or parameter in parents)
+        }
+
+    def _fits(self, waiting: tuple[Codes, float, int]) -> bool:
+        return all(waiting[0].get(place, code) == code for place, code in self._held.items())
 
     def _tell(self, points: tuple[Codes, ...], fitness: tuple[float, ...]) -> None:
         opt = self._opt
@@ -144,6 +186,12 @@ class Replay:
         }
         state = opt.tell(state, opt.encode(state, columns), fitness)
         self._state = opt.restart(state)
+        if tour := self._run().tour:
+            slots = enumerate(self._space.slots)
+            held = {
+                p: tour.held.categories[s.span.start] for p, s in slots if s.kind == "categories"
+            }
+            self._held = {place: code - 1 for place, code in held.items() if code}
 
     def _drawn(self, batch: int, row: int) -> Codes:
         if batch not in self._asked:

@@ -32,6 +32,7 @@ class CatCMASampler(BaseSampler):
         seed: The seed of a new study. A study that has one already keeps it.
         population_size: As in `CatCMA`.
         surrogate: As in `CatCMA`. It defaults to what `minimize(jit=False)` would choose.
+        noisy: As in `CatCMA`. Points may then repeat, and `recommend` gives the answer.
         independent_sampler: For a parameter that is new, or whose range varies by trial. It
             defaults to Optuna's `TPESampler`.
     """
@@ -46,6 +47,7 @@ class CatCMASampler(BaseSampler):
         population_size: int | None = None,
         surrogate: bool | None = None,
         independent_sampler: BaseSampler | None = None,
+        noisy: bool = False,
     ) -> None:
         self._seed = None if seed is None else _checks.whole_number("seed", seed, 0, 2**32 - 1)
         # Refuse bad settings now, and not in the middle of a study.
@@ -53,8 +55,9 @@ class CatCMASampler(BaseSampler):
             Float(),
             population_size=population_size,
             surrogate=False if surrogate is None else surrogate,
+            noisy=noisy,
         )
-        self._population_size, self._surrogate = population_size, surrogate
+        self._population_size, self._surrogate, self._noisy = population_size, surrogate, noisy
         self._independent = independent_sampler or TPESampler(seed=self._seed)
         self._lock = threading.Lock()
         self._forget()
@@ -82,12 +85,7 @@ class CatCMASampler(BaseSampler):
             layout = history.layout()
             if not search_space.keys() <= {parameter.name for parameter in layout}:
                 layout = dict.fromkeys(map(Parameter._make, search_space.items()))
-            if self._replay is None or self._layout != layout:
-                sign = -1 if study.direction == StudyDirection.MAXIMIZE else 1
-                arguments = {"population_size": self._population_size, "surrogate": self._surrogate}
-                self._replay = Replay(history, layout, self._study["seed"], sign, **arguments)
-                self._layout = layout
-            values = self._replay.suggest(trial.number)
+            values = self._replay_of(study, layout).suggest(trial.number)
             self._suggested[study.study_name, trial.number] = values
             return {
                 p.name: x for p, x in values.items() if search_space.get(p.name) == p.distribution
@@ -108,6 +106,15 @@ class CatCMASampler(BaseSampler):
             return values[parameter]
         return self._independent.sample_independent(study, trial, param_name, param_distribution)
 
+    def recommend(self, study: Study) -> dict[str, Any]:
+        """The search's answer. With noise, `study.best_params` is only the luckiest trial's."""
+        with self._lock:
+            layout = self._history_of(study).layout()
+            values = self._replay_of(study, layout).answer() if layout else None
+        if values is None:
+            return study.best_params
+        return {parameter.name: value for parameter, value in values.items()}
+
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
         """Passed on to the independent sampler."""
         self._independent.before_trial(study, trial)
@@ -124,11 +131,11 @@ class CatCMASampler(BaseSampler):
         self._independent.reseed_rng()
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = "_seed", "_population_size", "_surrogate", "_independent"
+        kept = "_seed", "_population_size", "_surrogate", "_noisy", "_independent"
         return {name: vars(self)[name] for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update({"_noisy": False} | state, _lock=threading.Lock())
         self._forget()
 
     def _forget(self) -> None:
@@ -145,6 +152,22 @@ class CatCMASampler(BaseSampler):
         # Under Hyperband, `study` shows the trials of one bracket only.
         self._history.catch_up(study._storage.get_all_trials(study._study_id, deepcopy=False))
         return self._history
+
+    def _replay_of(self, study: Study, layout: Layout) -> Replay:
+        if self._replay is None or self._layout != layout:
+            self._layout, self._replay = (
+                layout,
+                Replay(
+                    self._history,
+                    layout,
+                    self._study["seed"],
+                    -1 if study.direction == StudyDirection.MAXIMIZE else 1,
+                    population_size=self._population_size,
+                    surrogate=self._surrogate,
+                    noisy=self._noisy,
+                ),
+            )
+        return self._replay
 
     def _record(self, study: Study) -> dict[str, Any]:
         record = study._storage.get_study_system_attrs(study._study_id).get(_STUDY_KEY)
