@@ -85,6 +85,8 @@ EXAMPLES = {
     "optuna_study": ([], r"accuracy 0.9[7-9]"),
     "photograph": (["--trials", "30", "--seeds", "1"], r"mean +2\d\.\d+ +\d"),
     "control": ([], r"The last plan wins on 1[4-6] of 16"),
+    "policy": (["--seeds", "2", "--generations", "40"], r"seed 1: \w+, return [1-5]\d\d"),
+    "optimisers": ([], r"Branch\('(adam|sgd)'"),
     "dask_cluster": ([], r"accuracy 0.9[6-9]"),
 }
 
@@ -113,6 +115,6 @@ def test_the_reference_has_every_public_name():
 
     text = (ROOT / "docs/reference.md").read_text()
     names = [name for module in (cc, optuna, plot, problems, training) for name in module.__all__]
-    for kind in (cc.CatCMA, cc.State, cc.Result, cc.Choice, cc.Status):
+    for kind in (cc.CatCMA, cc.State, cc.Result, cc.Choice, cc.Branch, cc.Status):
         names += [name for name in vars(kind) if not name.startswith(("_", "tree_"))]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

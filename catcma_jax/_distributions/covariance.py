@@ -71,7 +71,7 @@ class Full(Record):
     def learned(
         self, kept: jax.Array, path: jax.Array, c_1: jax.Array, noise: jax.Array, weights: jax.Array
     ) -> Self:
-        """The `kept` share of C, with the outer products of an `(n,)` path and of weighted draws."""
+        """The `kept` share of C, plus the outer products of an `(n,)` path and of draws."""
         rows = jnp.concatenate([path[None], self.stretch(noise)])
         weights = jnp.concatenate([c_1[None], weights])
         return self.replace(

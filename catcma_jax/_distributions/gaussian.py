@@ -126,22 +126,26 @@ def update_paths(
     def accumulate(path: jax.Array, rate: jax.Array, news: jax.Array) -> jax.Array:
         return (1 - rate) * path + jnp.sqrt(rate * (2 - rate) * mu_w) * news
 
-    heading = step
+    heading, c_sigma = step, rates.c_sigma
     if recipe.by_heading:
         heading = step * lax.rsqrt(mu_w * total(step * step) / n + jnp.finfo(step.dtype).tiny)
-    p_sigma = accumulate(g.paths[0], rates.c_sigma, heading)
+        # A path that began at zero would be short at first, and that rule would feel it.
+        c_sigma = jnp.where(g.age > 0, c_sigma, 1)
+    p_sigma = accumulate(g.paths[0], c_sigma, heading)
     p_c = accumulate(
-        g.paths[1], rates.c_c, _h_sigma(g, rates, p_sigma) * g.covariance.stretch(step[None])[0]
+        g.paths[1],
+        rates.c_c,
+        _h_sigma(g, recipe, rates, p_sigma) * g.covariance.stretch(heading[None])[0],
     )
     return g.replace(paths=jnp.stack([p_sigma, p_c]))
 
 
 def update_covariance(
-    g: Gaussian, rates: Rates, noise: jax.Array, weights: jax.Array, n: Any
+    g: Gaussian, recipe: Recipe, rates: Rates, noise: jax.Array, weights: jax.Array, n: Any
 ) -> Gaussian:
     """The rank-one and rank-μ updates of C, for `(λ,)` weights on noise in `n` dimensions."""
     p_sigma, p_c = g.paths
-    held_back = (1 - _h_sigma(g, rates, p_sigma)) * rates.c_c * (2 - rates.c_c)
+    held_back = (1 - _h_sigma(g, recipe, rates, p_sigma)) * rates.c_c * (2 - rates.c_c)
     kept = 1 - rates.c_1 * (1 - held_back) - rates.c_mu * total(weights)
     # A negative weight counts its sample as of typical length, so that C stays positive.
     lengths = total(noise * noise, axis=1) + jnp.finfo(noise.dtype).eps
@@ -222,8 +226,10 @@ def expected_norm(n: Any) -> Any:
     return n**0.5 * (1 - 1 / (4 * n) + 1 / (21 * n**2))
 
 
-def _h_sigma(g: Gaussian, rates: Rates, p_sigma: jax.Array) -> jax.Array:
+def _h_sigma(g: Gaussian, recipe: Recipe, rates: Rates, p_sigma: jax.Array) -> jax.Array:
     n = len(p_sigma)
     warmed_up = jnp.sqrt(1 - (1 - rates.c_sigma) ** (2 * (g.age.astype(p_sigma.dtype) + 1)))
-    short = norm(p_sigma) < warmed_up * (1.4 + 2 / (n + 1)) * expected_norm(n)
+    short = norm(p_sigma) < (1 if recipe.by_heading else warmed_up) * (
+        1.4 + 2 / (n + 1)
+    ) * expected_norm(n)
     return short.astype(p_sigma.dtype)

@@ -4,7 +4,7 @@ C = D (I + Σ gain v vᵀ) D, as in VkD-CMA (Akimoto and Hansen, 2016). Here the
 gains learn from the ranked draws, and new directions come from the evolution path alone.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -60,15 +60,18 @@ class LowRank(Diagonal):
         self, kept: jax.Array, path: jax.Array, c_1: jax.Array, noise: jax.Array, weights: jax.Array
     ) -> Self:
         squares = weighted_total(noise * noise, weights)
-        matrix = self.matrix * (kept + c_1 * self.unstretch(path[None])[0] ** 2 + squares)
+        white = self.unstretch(path[None])[0]
+        matrix = self.matrix * (kept + c_1 * white**2 + squares)
         # One gain has far less to learn than the diagonal, so it can learn faster.
         shares = weights / (total(jnp.abs(weights)) + jnp.finfo(weights.dtype).tiny)
         excess = total(shares[:, None] * (self._along(noise) ** 2 - 1))
         rate = jnp.minimum(_MOST_GAIN_RATE, _GAIN_HASTE * c_1)
         gains = jnp.maximum((1 + self.gains) * jnp.exp(rate * jnp.clip(excess, -5, 5)) - 1, 0)
+        # Nothing would ever take back what a path of mere chance added.
+        news = jnp.maximum(0, 1 - len(white) / total(white * white))
         # The directions stay where they are in space, however the diagonal changes.
         old = jnp.sqrt(gains)[:, None] * self.directions * jnp.sqrt(self.matrix)
-        rows = jnp.concatenate([old, jnp.sqrt(c_1) * path[None]]) * lax.rsqrt(matrix)
+        rows = jnp.concatenate([old, jnp.sqrt(c_1 * news) * path[None]]) * lax.rsqrt(matrix)
         return type(self)(matrix, *_principal(rows))
 
     def _along(self, rows: jax.Array) -> jax.Array:
@@ -89,7 +92,7 @@ def _principal(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         -jnp.nan_to_num(diagonal(gram))
     )
     mix = library_matmul(order.astype(gram.dtype), turn)
-    leading = sum(mix[:, k, None] * row for k, row in enumerate(rows))
+    leading: Any = sum(mix[:, k, None] * row for k, row in enumerate(rows))
     gains = total(leading * leading, axis=1)
     directions = leading * lax.rsqrt(gains + jnp.finfo(gains.dtype).tiny)[:, None]
     return directions, jnp.minimum(gains, _GREATEST_GAIN[gains.dtype.name])

@@ -90,23 +90,25 @@ def tell(
     """Lines 8 to 15: learn from a weighed population, in generation `clock`."""
     g, c, leaving = d.gaussian, d.categories, d.leaving
     weights, signed, mu_w = weighed
-    active = plan.conditions and plan.conditions.of(point)
+    active = plan.conditions.of(point) if plan.conditions else None
 
     if (old := g) is not None and noise is not None:
         if leaving is not None:
             selected = (signed > 0)[:, None] & (active.levels if active else True)
             noise, escaped = _centre_integers(plan, old, point.levels, noise, selected)
         noise, n_each, n = _active_part(old, noise, weights, active)
+        recipe, share = plan.recipe, signed.clip(0)
+        signed = _for_covariance(plan, rates, signed)
         step = gaussian.recombine(noise, weights)
         g = gaussian.update_mean(old, rates, step)  # 8
-        g = gaussian.update_paths(g, plan.recipe, rates, step, mu_w, n)  # 9
-        g = gaussian.update_covariance(g, rates, noise, _for_c(plan, rates, signed), n_each)  # 10
+        g = gaussian.update_paths(g, recipe, rates, step, mu_w, n)  # 9
+        g = gaussian.update_covariance(g, recipe, rates, noise, signed, n_each)  # 10
         if plan.recipe.enhanced:
             g = gaussian.update_step_size(g, rates, n)  # 10
         g = gaussian.decompose(g, clock, plan.decomposition_gap, plan.is_exact)
         g = gaussian.keep_in_range(g, plan.recipe.least_variance)  # 14
         if active:
-            share = gaussian.recombine(of_coordinates(active).astype(plan.dtype), signed.clip(0))
+            share = gaussian.recombine(of_coordinates(active).astype(plan.dtype), share)
             g = gaussian.keep_dormant(old, g, share)
         g = _keep_to_bounds(plan, g)
         if leaving is not None:
@@ -122,6 +124,17 @@ def tell(
         c = categorical.correct_margin(c, rates.margin)  # 15
 
     return Distribution(gaussian=g, categories=c, leaving=leaving)
+
+
+def above_rounding(
+    old: Distribution, d: Distribution, best: jax.Array, median: jax.Array
+) -> Distribution:
+    """Keep σ from falling further once rounding decides the ranks, as it does on a long ridge."""
+    if d.gaussian is None or old.gaussian is None:
+        return d
+    is_flat = median - best <= 3 * jnp.finfo(best.dtype).eps * jnp.abs(best)
+    sigma = jnp.where(is_flat, jnp.maximum(d.gaussian.sigma, old.gaussian.sigma), d.gaussian.sigma)
+    return d.replace(gaussian=d.gaussian.replace(sigma=sigma))
 
 
 def centre(plan: Plan, d: Distribution) -> Point:
@@ -153,7 +166,7 @@ def _active_part(
     return gaussian.confined(g, noise, of_coordinates(active)), counts, jnp.maximum(mean_count, 1)
 
 
-def _for_c(plan: Plan, rates: Rates, signed: jax.Array) -> jax.Array:
+def _for_covariance(plan: Plan, rates: Rates, signed: jax.Array) -> jax.Array:
     n = plan.breadth
     mass = gaussian.negative_mass(rates, n, plan.weights) if plan.recipe.active else 0
     return jnp.where(signed < 0, mass * signed, signed)

@@ -44,7 +44,7 @@ def held_for(plan: Plan, answer: Point, number: jax.Array) -> Point:
         levels = jnp.where(down, answer.levels, jnp.where(up, answer.levels + 2, 0))
     if cells:
         column, row = (
-            jnp.where(is_it[:cells], np.int32(x)[:, None], -1).max(axis=0)
+            jnp.where(is_it[:cells], x.astype(np.int32)[:, None], -1).max(axis=0)
             for x in (table.column, table.row)
         )
         taken = jnp.where(active_at(plan, answer).categories, answer.categories, -1)

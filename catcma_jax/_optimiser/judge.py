@@ -85,11 +85,11 @@ class Judge(Record):
         return judge.replace(answer=point, outcome=outcome), Ranking(scores, ranks, leader)
 
     def weigh(self, plan: Plan, rates: Rates, ranks: jax.Array) -> tuple[Rates, Weights]:
-        """How fast a generation with these `(λ,)` ranks is learned from, and each of it how much."""
+        """The rates and weights with which to learn from `(λ,)` ranks."""
         weights = algorithm.weigh(plan, ranks)
         if not self.audit:
             return rates, weights
-        return pacing.slowed(self.pacing, rates), pacing.reweighed(
+        return pacing.slowed(plan, self.pacing, rates), pacing.reweighed(
             plan, self.pacing, weights, ranks
         )
 
@@ -99,7 +99,8 @@ class Judge(Record):
         """The last word on an update from `old` to `d`."""
         if not self.audit:
             return self, d
-        sigma, is_audit = old.gaussian and old.gaussian.sigma, audit.find(plan, self.audit, points)
+        sigma = None if old.gaussian is None else old.gaussian.sigma
+        is_audit = audit.find(plan, self.audit, points)
         paced, d = pacing.settle(plan, self.pacing, self.audit, sigma, d, points, ranking, is_audit)
         return self.replace(audit=audit.moved_on(plan, self.audit, d, paced.pace), pacing=paced), d
 

@@ -20,7 +20,7 @@ from catcma_jax._space.point import Point
 
 # The share of draws that should beat the audit, at full pace and at none. Wide draws learn C and
 # travel fast. Narrow ones are less biased, if the objective is lopsided around its minimum.
-_FIRST_WINS, _LAST_WINS, _WINS_POWER = 0.1, 0.415, 0.6
+_FIRST_WINS, _LAST_WINS, _WINS_POWER = 0.1, 0.419, 0.6
 _WIDTH_RATE, _WIDTH_POWER = 0.6, 0.8
 _LEAST_BLUR = 0.33  # about what sampling alone gives
 _DAMPING, _RANK_ONE_SHARE = 3, 0.35  # at a slow pace
@@ -59,11 +59,15 @@ def ranks_without(ranks: jax.Array, is_audit: jax.Array) -> jax.Array:
     return jnp.where(is_audit, len(ranks) - 1, ranks - (ranks > own).astype(ranks.dtype))
 
 
-def slowed(pacing: Pacing, rates: Rates) -> Rates:
+def slowed(plan: Plan, pacing: Pacing, rates: Rates) -> Rates:
     """The rates at this pace."""
     if rates.c_m is None:
         return rates
     slow = {name: pacing.pace * getattr(rates, name) for name in ("c_m", "c_sigma", "c_c", "c_mu")}
+    if plan.recipe.by_heading:
+        # Among many dimensions, as a policy's weights are, one generation moves very little.
+        plenty = min(1, plan.breadth / (5 * plan.size)) ** 2
+        slow |= {"c_m": (1 + 0.3 * plenty) * slow["c_m"], "c_mu": (1 + 3 * plenty) * slow["c_mu"]}
     return rates.replace(
         c_1=rates.c_1 * pacing.pace * (1 + (_RANK_ONE_SHARE - 1) * pacing.noisiness),
         d_sigma=rates.d_sigma * (1 + (_DAMPING - 1) * pacing.noisiness),
@@ -75,8 +79,7 @@ def reweighed(plan: Plan, pacing: Pacing, weights: Weights, ranks: jax.Array) ->
     """Under noise no rank can be spared, so the worse half counts against the step."""
     linear = np.append(linear_weights(plan.size - 1), 0).astype(plan.dtype)[:, None]
     usual = plan.weights.clip(0).astype(plan.dtype)[:, None]
-    # With many more dimensions than draws, such weights cannot overshoot even at full pace.
-    share = jnp.maximum(pacing.noisiness, 1 - 2 * plan.size / max(plan.breadth, 1))
+    share = pacing.noisiness
     step = weights.step + share * (jnp.asarray(linear[:, 0])[ranks] - weights.step)
     return weights._replace(
         step=step, mu_w=path_count(plan.recipe, usual + share * (linear - usual))
@@ -107,7 +110,9 @@ def settle(
         clarity = _LEAST_BLUR - pacing.blur
         excess = jnp.where(clarity > 0, jnp.minimum(excess, 0) - clarity, excess)
         width, step = sigma * jnp.exp(_WIDTH_RATE * pace**_WIDTH_POWER * excess), pace * g.sigma
-        width = jnp.where(is_noisy, jnp.maximum(width, step), step)
+        # Where an objective levels off, no width would be enough: the first spread is the most.
+        widest = g.sigma * jax.lax.rsqrt((g.deviations() ** 2).mean(axis=0))
+        width = jnp.where(is_noisy, jnp.maximum(jnp.minimum(width, widest), step), step)
         pace, d = step / width, d.replace(gaussian=g.replace(sigma=width))
     else:
         pace = jnp.where(is_noisy, jnp.minimum(1, _BRISK_GENERATIONS / (audit.age + 1)), 1)

@@ -145,9 +145,12 @@ def update(plan: Plan, run: Run, drawn: Draw, outcomes: Outcome) -> Run:
     # A run that learns nothing must not set off a decomposition, which all its batch waits for.
     clock = jnp.where(informative, generation, 1)
     new = algorithm.tell(plan, old, rates, point, noise, weights, clock)
+    median = row_at(scores, ranks, plan.size // 2 - 1)
+    if plan.recipe.by_heading:
+        new = algorithm.above_rounding(old, new, leader, median)
     judge, new = select(informative, judge.settle(plan, old, new, point, ranking), (judge, old))
 
-    best, median = judge.outcome.fitness, row_at(scores, ranks, plan.size // 2 - 1)
+    best = judge.outcome.fitness
     watch = stopping.observe(plan, run.watch, new.gaussian, leader, median, judge)
     status = stopping.status(plan, watch, new.gaussian, best, judge.worst_fitness)
     toured = run.tour and tour.observe(

@@ -28,7 +28,7 @@ _LEAST_AGE = 3
 _SLOWNESS = 4
 _RUNNER_UP = 4  # how many times closer to the best it is than the median
 # The gap at which a leg that has found the answer is over. A search with categories measures it
-# against the span, and has a finer mark once they have had a lap. A probe measures against its gain.
+# against the span, and more finely once they have had a lap. A probe measures against its gain.
 _RIPE, _RIPE_AFTER_A_LAP, _DECIDED = 1e-10, 1e-14, 0.01
 _RIPE_BESIDE_BRANCHES = 1e-4  # which are sure to have an optimum of their own
 # The share of its first gap at which any other leg has only found what was known.
@@ -106,9 +106,9 @@ class Tour(Record):
 
 def start(g: Gaussian | None, answer: Point, like: jax.Array) -> Tour:
     """A tour that has yet to begin, for values like this `()` one."""
-    counts, values = [jnp.zeros_like(like, jnp.int32)] * 7, [jnp.zeros_like(like)] * 7
-    blanks = jax.tree.map(jnp.zeros_like, (g, answer._replace(reals=None)))
-    return Tour(*counts, *values, *blanks)
+    zeros: list[Any] = [jnp.zeros_like(like, jnp.int32)] * 7 + [jnp.zeros_like(like)] * 7
+    zeros += jax.tree.map(jnp.zeros_like, (g, answer._replace(reals=None)))
+    return Tour(*zeros)
 
 
 def holding(held: Point | None, point: Point) -> Point:
@@ -124,7 +124,7 @@ def steer(plan: Plan, tour: Tour, answer: Point, point: Point, generation: jax.A
         return point
     turn = (generation % n * (plan.size % n) + jnp.arange(plan.size, dtype=jnp.int32)[:, None]) % n
     stays = tour.is_on(Leg.SCAN) & (turn[:, None] != jnp.arange(n, dtype=jnp.int32)[:, None])
-    parts = [*jnp.split(stays, [plan.coordinates.first_level], axis=1), False]
+    parts: list[Any] = [*jnp.split(stays, [plan.coordinates.first_level], axis=1), False]
     triples = zip(parts, answer, point, strict=True)
     return Point(*(None if x is None else jnp.where(stay, own, x) for stay, own, x in triples))
 
@@ -145,7 +145,7 @@ def observe(
     best: jax.Array,
     idle: jax.Array,
 ) -> Tour:
-    """Note a generation, given its median, the `best` before it, and how long medians are `idle`."""
+    """Note a generation, given its median, the `best` before it, and the watch's `idle`."""
     scores, ranks, leader = ranking
     if plan.surrogate:  # most of its picks may be far afield
         median = jnp.minimum(median, leader + _RUNNER_UP * (row_at(scores, ranks, 1) - leader))

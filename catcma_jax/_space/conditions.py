@@ -58,7 +58,9 @@ class Conditions:
         gate = jnp.where(column < 0, 0, jnp.asarray(self._behind.categories)[column])
         for number, (above, kind, parent, values) in reversed(list(enumerate(self.gates, 1))):
             if kind == "categories":
-                is_shut = (gate == number) & ~jnp.isin(categories[parent], np.int32(values))
+                is_shut = (gate == number) & ~jnp.isin(
+                    categories[parent], np.array(values, np.int32)
+                )
                 categories = categories.at[parent].set(
                     jnp.where(is_shut, values[0], categories[parent])
                 )

@@ -93,7 +93,7 @@ class Replay:
     def answer(self) -> dict[Parameter, Any] | None:
         """The parameters of the search's answer, if it has begun."""
         self._catch_up()
-        return self._state and self._values(self._run().judge.answer)
+        return None if self._state is None else self._values(self._run().judge.answer)
 
     def _run(self) -> Run:
         return to_run(jax.device_get(self._state), lanes=False)
