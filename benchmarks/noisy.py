@@ -112,7 +112,7 @@ def main():
         peer = [with_cmaes(problem, seed, args.budget) for seed in range(args.peer_seeds)]
         errors = reported - true
         bias = f"{errors.mean():+.2g} ± {errors.std() / len(errors) ** 0.5:.2g}"
-        row(name, *(f"{np.median(x):.2g}" for x in (true, lucky, peer)), bias)
+        row(name, *(f"{np.median(x):.3g}" for x in (true, lucky, peer)), bias)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
 import os
+import shutil
+import tempfile
 
 import jax
 import matplotlib
@@ -7,6 +9,13 @@ import pytest
 # Most of the tests' time goes into compiling. Child processes inherit this.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    """Workers and child processes share what they compile, for this session alone."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture

@@ -218,3 +218,42 @@ def test_an_old_trial_is_not_read_again(monkeypatch):
     )
     study.optimize(two_floats, n_trials=10)
     assert min(read) == 99
+
+
+def test_conditional_parameters_are_searched_even_under_one_name():
+    def objective(trial):
+        if trial.suggest_categorical("rule", ["plain", "layered"]) == "plain":
+            return 1 + trial.suggest_float("rate", -1, 1) ** 2
+        layers = range(trial.suggest_int("layers", 1, 2))
+        widths = [trial.suggest_float(f"width {i}", -5, 5) - 3 for i in layers]
+        return (
+            (trial.suggest_float("rate", 0, 10) - 8) ** 2
+            + np.square(widths).sum()
+            + 4
+            - 2 * len(widths)
+        )
+
+    spare = Counting(0)
+    study = open_study(sampler=CatCMASampler(0, surrogate=False, independent_sampler=spare))
+    study.optimize(objective, n_trials=900)
+    assert spare.needed < 30
+    assert study.best_value < 1e-2
+
+
+def test_a_choice_that_moves_the_optimum():
+    def objective(trial):
+        choice = trial.suggest_categorical("choice", range(4))
+        return 9 * (trial.suggest_float("x", -5, 5) - [0, 1, -4, 4][choice]) ** 2 + 3 - choice
+
+    for seed in range(3):
+        study = open_study(sampler=CatCMASampler(seed, surrogate=False))
+        study.optimize(objective, n_trials=600)
+        assert study.best_value < 1e-3
+
+
+def test_a_noisy_study_recommends_a_better_point_than_its_luckiest():
+    study = open_study(sampler=CatCMASampler(0, noisy=True, surrogate=False))
+    rng = np.random.default_rng(0)
+    study.optimize(lambda trial: two_floats(trial) + 3 * rng.normal(), n_trials=1200)
+    recommended = optuna.trial.FixedTrial(study.sampler.recommend(study))
+    assert two_floats(recommended) < 0.05

@@ -54,14 +54,14 @@ class Audit(Record):
 
 def start(d: Distribution, point: Point, unseen: Outcome) -> Audit:
     """The audit of a new distribution, which is centred on `point`."""
-    zero, inf = jnp.zeros_like(unseen.fitness), jnp.full_like(unseen.fitness, jnp.inf)
-    return Audit(*_centre(d), point, unseen, zero, zero, zero + 2, zero, zero, inf, inf)
+    zero, most = jnp.zeros_like(unseen.fitness), _most(unseen.fitness)
+    return Audit(*_centre(d), point, unseen, zero, zero, zero + 2, zero, zero, most, most)
 
 
 def restarted(plan: Plan, audit: Audit, d: Distribution, bar: jax.Array) -> Audit:
     """The audit of a search that begins anew, and has to beat an earlier one's fitness."""
     new = start(d, audit.point, audit.outcome)
-    return new.replace(point=_recommended(plan, new), doubt=audit.doubt, bar=bar)
+    return new.replace(point=_recommended(plan, new), doubt=audit.doubt, bar=jnp.nan_to_num(bar))
 
 
 def row(plan: Plan) -> int:
@@ -96,15 +96,19 @@ def hear(
     repeats = audit.repeats + (count > 1).astype(count.dtype)
     distance = jnp.where(count > 1, jnp.abs(news.fitness - old.fitness), audit.noise)
     noise = audit.noise + (distance - audit.noise) / jnp.clip(repeats, 1, 10)
-    doubt = jnp.where((count > 1) & (repeats > 2), _CAUTION * noise / jnp.sqrt(count), jnp.inf)
+    doubt = jnp.where(
+        (count > 1) & (repeats > 2), _CAUTION * noise / jnp.sqrt(count - 1), _most(noise)
+    )
     heard = audit.replace(
         outcome=mean.replace(aux=news.aux), count=count, noise=noise, repeats=repeats
     )
 
     is_heard = is_audit.any(axis=0) & jnp.isfinite(news.fitness)
     is_half_way = count >= audit.left - 1
-    answers = is_heard & (is_half_way | ~has_answer) & ~(mean.fitness + doubt > audit.bar)
-    answering = heard.replace(doubt=doubt, bar=jnp.full_like(audit.bar, jnp.inf))
+    answers = (
+        is_heard & (is_half_way | ~has_answer) & ~(jnp.nan_to_num(mean.fitness + doubt) > audit.bar)
+    )
+    answering = heard.replace(doubt=doubt, bar=_most(noise))
     return select(answers, answering, select(is_heard, heard, audit)), answers
 
 
@@ -119,6 +123,10 @@ def moved_on(plan: Plan, audit: Audit, d: Distribution, pace: jax.Array) -> Audi
     length = jnp.maximum(2, jnp.minimum(_STEPS_PER_AUDIT / pace, _LONGEST_SHARE * age))
     new = audit.replace(point=_recommended(plan, audit), count=0 * age, left=jnp.round(length))
     return select(audit.left <= 0, new, audit)
+
+
+def _most(like: jax.Array) -> jax.Array:
+    return jnp.full_like(like, jnp.finfo(like.dtype).max)
 
 
 def _centre(d: Distribution) -> tuple[Any, Any]:

@@ -20,7 +20,7 @@ from catcma_jax._space.point import Point
 
 # The share of draws that should beat the audit, at full pace and at none. Wide draws learn C and
 # travel fast. Narrow ones are less biased, if the objective is lopsided around its minimum.
-_FIRST_WINS, _LAST_WINS, _WINS_POWER = 0.1, 0.419, 0.6
+_FIRST_WINS, _LAST_WINS, _WINS_POWER = 0.1, 0.418, 0.6
 _WIDTH_RATE, _WIDTH_POWER = 0.6, 0.8
 _LEAST_BLUR = 0.33  # about what sampling alone gives
 _DAMPING, _RANK_ONE_SHARE = 3, 0.35  # at a slow pace

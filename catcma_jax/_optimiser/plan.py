@@ -28,6 +28,7 @@ MOST_SURROGATE_VARIABLES = 200
 MOST_SURROGATE_POPULATION = 256
 # A surrogate pays for its own time up to about these sizes.
 _MODELLED_VARIABLES, _MODELLED_POPULATION, _MODELLED_BUDGET = 40, 32, 2_000
+_MODELLED_NOISY_BUDGET = 500  # past it, averages over all evaluations beat a fit to a few
 
 
 class Plan(Record):
@@ -152,7 +153,8 @@ def prepare(
     count = sum(space.sizes.values())
     if surrogate is None:
         is_small = count <= _MODELLED_VARIABLES and (size or 0) <= _MODELLED_POPULATION
-        is_short = costly_budget is not None and costly_budget <= _MODELLED_BUDGET
+        most = _MODELLED_NOISY_BUDGET if noisy else _MODELLED_BUDGET
+        is_short = costly_budget is not None and costly_budget <= most
         surrogate = recipe.modelled and is_small and is_short
     surrogate = _checks.flag("surrogate", surrogate) and count > 0  # constants need no model
     _check_size(space, covariance, surrogate)

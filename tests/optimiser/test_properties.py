@@ -50,7 +50,7 @@ def assert_legal(variable, values):
 @given(
     space=st.lists(variables, min_size=2, max_size=5),
     variant=st.sampled_from(["default", "paper", "igo"]),
-    covariance=st.sampled_from(["full", "diagonal"]),
+    covariance=st.sampled_from(["full", "diagonal", "low-rank"]),
     seed=st.integers(0, 1000),
 )
 def test_a_state_stays_valid(space, variant, covariance, seed):

@@ -98,6 +98,8 @@ PATHS = {
     "steps": lambda: jax.vmap(steps(mixed_space() | {"many": cc.Categorical(40)})),
     "large": lambda: jax.vmap(steps(cc.Float(shape=130), variant="paper")),
     "diagonal": lambda: jax.vmap(steps(cc.Float(shape=100), covariance="diagonal")),
+    "noisy": lambda: jax.vmap(steps(mixed_space(), noisy=True, covariance="low-rank")),
+    "branches": lambda: jax.vmap(steps(cc.OneOf({"a": mixed_space(), "b": cc.Float()}))),
     "surrogate": lambda: jax.vmap(steps(mixed_space(), surrogate=True)),
     "minimize": lambda: lambda keys: search(key=keys[0], max_evaluations=1000, restarts="ipop"),
 }

@@ -1,0 +1,125 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import catcma_jax as cc
+from catcma_jax import Status
+from tests.helpers import assert_finite, assert_same
+
+SPACE = {"x": cc.Float(-5, 5, shape=4), "n": cc.Int(0, 9), "c": cc.Categorical(4, shape=2)}
+
+
+def truth(p):
+    return ((p["x"] - 1) ** 2).sum(-1) + abs(p["n"] - 7) + (p["c"] != 2).sum(-1)
+
+
+def told(p, key, added, multiplied, shared):
+    own = jax.random.normal(key, p["n"].shape)
+    return truth(p) * (1 + multiplied * own) + added * own + shared * jax.random.normal(key)
+
+
+def search(added=0.0, multiplied=0.0, shared=0.0, budget=6000, **options):
+    options |= {"with_key": True, "batched": True, "args": (added, multiplied, shared)}
+    return cc.minimize(told, SPACE, key=0, runs=200, max_evaluations=budget, **options)
+
+
+def test_the_recommendation_is_good_and_its_fitness_unbiased():
+    result = search(added=1.0)
+    true, errors = truth(result.params), result.fitness - truth(result.params)
+    assert np.median(true) < 0.01
+    assert abs(errors.mean()) < 3.5 * errors.std() / np.sqrt(200) < 0.1
+    assert np.all(result.status == Status.BUDGET_SPENT)
+    assert_finite(result.state)
+
+
+@pytest.mark.parametrize("noise", [{}, {"multiplied": 0.5}, {"shared": 3.0}])
+def test_noise_that_hides_nothing_does_not_stall_it(noise):
+    assert np.median(truth(search(**noise).params)) < 1e-5
+
+
+def test_only_a_value_that_is_sure_reaches_the_target():
+    assert not np.any(search(added=1.0, target=-0.7).status == Status.TARGET_REACHED)
+    result = search(added=0.1, target=0.5)
+    assert np.all(result.status == Status.TARGET_REACHED)
+    assert np.all(truth(result.params) < 0.55)
+    assert np.median(search(target=1e-6).evaluations) < 1200
+
+
+def test_a_restart_keeps_the_better_answer():
+    result = search(budget=20_000)
+    assert np.mean(result.state.sigma > 1e-2) > 0.1  # so these have restarted
+    assert np.all(truth(result.params) < 1e-8)
+
+
+def test_a_held_loop_finds_its_audit_in_any_order():
+    opt = cc.CatCMA(SPACE, noisy=True)
+
+    def step(state, key):
+        population = jax.tree.map(lambda x: x[::-1], opt.ask(state))
+        return opt.tell(state, population, told(population.params, key, 1, 0, 0)), None
+
+    state = jax.lax.scan(step, opt.init(0), jax.random.split(jax.random.key(0), 500))[0]
+    assert truth(opt.best(state)) < 0.03
+    assert abs(state.best_fitness) < 1
+    with pytest.raises(ValueError, match="noisy = True"):
+        cc.CatCMA(SPACE).ask(state)
+
+
+def test_categories_alone():
+    def fn(p, key):
+        return (p != 2).sum(-1) + 2 * jax.random.normal(key, (len(p),))
+
+    options = {"key": 0, "runs": 7, "max_evaluations": 4000, "with_key": True, "batched": True}
+    assert np.mean(cc.minimize(fn, cc.Categorical(4, shape=5), **options).params == 2) > 0.9
+
+
+@pytest.mark.parametrize("surrogate", [False, True])
+def test_a_python_search_pays_for_repeats_and_resumes(tmp_path, surrogate):
+    def fn(p, key):
+        seed = [*jax.random.key_data(key).tolist(), abs(hash(p["x"].sum()))]
+        return cc.Outcome(truth(p) + np.random.default_rng(seed).normal(), aux=p["x"])
+
+    options = {"key": 0, "with_key": True, "jit": False, "surrogate": surrogate, "target": -1}
+    cc.minimize(fn, SPACE, max_evaluations=205, checkpoint=tmp_path, **options)
+    result = cc.minimize(fn, SPACE, max_evaluations=600, checkpoint=tmp_path, **options)
+    assert_same(result.state, cc.minimize(fn, SPACE, max_evaluations=600, **options).state)
+    own = [t["fitness"] for t in result.trials if t["params.x"] == result.params["x"].tolist()]
+    assert result.fitness == pytest.approx(np.mean(own))
+    assert min(t["fitness"] for t in result.trials) < -1
+    assert (result.evaluations, result.aux.tolist()) == (600, result.params["x"].tolist())
+    assert truth(result.params) < 1
+
+
+def test_low_rank_learns_a_direction_that_the_diagonal_cannot():
+    axis = np.random.default_rng(0).normal(size=60)
+    axis /= np.linalg.norm(axis)
+
+    def cigar(x):
+        return (x @ axis) ** 2 + 1e6 * jnp.sum((x - (x @ axis) * axis) ** 2)
+
+    options = {"key": 0, "max_evaluations": 25_000, "target": 1e-6}
+    space = cc.Float(-20, 20, init=10 * axis, sigma=1)
+    assert cc.minimize(cigar, space, covariance="low-rank", **options).fitness <= 1e-6
+    assert cc.minimize(cigar, space, covariance="diagonal", **options).fitness > 1
+
+
+def test_low_rank_draws_have_its_variances_and_encode_inverts_them(tmp_path):
+    opt = cc.CatCMA((cc.Float(shape=12), cc.Int(0, 9), cc.Categorical(3)), covariance="low-rank")
+
+    def step(state, encoded):
+        population = opt.ask(state)
+        x, n, c = population.params
+        population = opt.encode(state, population.params) if encoded else population
+        return opt.tell(
+            state, population, 100 * x.var(axis=1) + abs(x.mean(axis=1) - 9) + 0 * n + c
+        )
+
+    state = jax.lax.fori_loop(0, 100, lambda _, state: step(state, False), opt.init(0))
+    drawn = jax.vmap(lambda key: opt.ask(state, key).params[0])(jnp.arange(2000)).reshape(-1, 12)
+    np.testing.assert_allclose(drawn.var(axis=0), state.sigma**2 * state.covariance[:12], rtol=0.08)
+    assert np.corrcoef(drawn.T).mean() > 0.2
+    moved = [step(state, encoded).mean[:12] - state.mean[:12] for encoded in (False, True)]
+    assert np.corrcoef(moved)[0, 1] > 0.9
+    cc.save(tmp_path, opt, state)
+    assert_same(cc.load(tmp_path, opt), state)
