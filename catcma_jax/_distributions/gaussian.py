@@ -215,8 +215,9 @@ def confined(g: Gaussian, noise: jax.Array, active: jax.Array) -> jax.Array:
     return g.covariance.to_axes(jnp.where(active, g.covariance.to_coordinates(noise), 0))
 
 
-def keep_dormant(old: Gaussian, g: Gaussian, share: jax.Array) -> Gaussian:
-    """Let each coordinate's spread change by its `(n,)` share of the activity, and no more."""
+def keep_dormant(old: Gaussian, g: Gaussian, active: jax.Array, weights: jax.Array) -> Gaussian:
+    """Let a coordinate's spread change only by the weight of the draws in which it is active."""
+    share = recombine(active.astype(weights.dtype), weights)
     scaling = g.scaling * (old.deviations() / g.deviations()) ** (1 - share)
     return g.replace(mean=jnp.where(share > 0, g.mean, old.mean), scaling=scaling)
 

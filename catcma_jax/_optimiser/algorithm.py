@@ -89,27 +89,23 @@ def tell(
 ) -> Distribution:
     """Lines 8 to 15: learn from a weighed population, in generation `clock`."""
     g, c, leaving = d.gaussian, d.categories, d.leaving
-    weights, signed, mu_w = weighed
+    recipe, (weights, signed, mu_w) = plan.recipe, weighed
     active = plan.conditions.of(point) if plan.conditions else None
 
     if (old := g) is not None and noise is not None:
         if leaving is not None:
-            selected = (signed > 0)[:, None] & (active.levels if active else True)
-            noise, escaped = _centre_integers(plan, old, point.levels, noise, selected)
+            noise, escaped = _centre_integers(plan, old, point.levels, noise, signed, active)
         noise, n_each, n = _active_part(old, noise, weights, active)
-        recipe, share = plan.recipe, signed.clip(0)
-        signed = _for_covariance(plan, rates, signed)
-        step = gaussian.recombine(noise, weights)
+        step, for_c = gaussian.recombine(noise, weights), _for_covariance(plan, rates, signed)
         g = gaussian.update_mean(old, rates, step)  # 8
         g = gaussian.update_paths(g, recipe, rates, step, mu_w, n)  # 9
-        g = gaussian.update_covariance(g, recipe, rates, noise, signed, n_each)  # 10
-        if plan.recipe.enhanced:
+        g = gaussian.update_covariance(g, recipe, rates, noise, for_c, n_each)  # 10
+        if recipe.enhanced:
             g = gaussian.update_step_size(g, rates, n)  # 10
         g = gaussian.decompose(g, clock, plan.decomposition_gap, plan.is_exact)
-        g = gaussian.keep_in_range(g, plan.recipe.least_variance)  # 14
+        g = gaussian.keep_in_range(g, recipe.least_variance)  # 14
         if active:
-            share = gaussian.recombine(of_coordinates(active).astype(plan.dtype), share)
-            g = gaussian.keep_dormant(old, g, share)
+            g = gaussian.keep_dormant(old, g, of_coordinates(active), signed.clip(0))
         g = _keep_to_bounds(plan, g)
         if leaving is not None:
             g, leaving = _correct_integer_margin(plan, g, rates, jnp.where(escaped, 1, leaving))
@@ -118,7 +114,7 @@ def tell(
         told = jnp.where(active.categories, point.categories, -1) if active else point.categories
         gradient = categorical.natural_gradient(c, told, weights)
         c = categorical.update_probabilities(c, gradient, rates.eta)  # 11
-        if plan.recipe.enhanced:
+        if recipe.enhanced:
             c = categorical.accumulate_gradient(c, gradient)  # 12
             c = categorical.update_trust_region(c)  # 13
         c = categorical.correct_margin(c, rates.margin)  # 15
@@ -181,11 +177,17 @@ def _keep_to_bounds(plan: Plan, g: Gaussian) -> Gaussian:
 
 
 def _centre_integers(
-    plan: Plan, g: Gaussian, levels: jax.Array, noise: jax.Array, selected: jax.Array
+    plan: Plan,
+    g: Gaussian,
+    levels: jax.Array,
+    noise: jax.Array,
+    signed: jax.Array,
+    active: Point | None,
 ) -> tuple[jax.Array, jax.Array]:
     """The noise after centring, and whether a selected sample left each integer, `(N_in,)`."""
     first, grid = plan.coordinates.first_level, plan.coordinates.levels
     assert grid is not None
+    selected = (signed > 0)[:, None] & (active.levels if active else True)
     left = levels != grid.positions(g.mean[first:])
     escaped = (left & selected).any(axis=0)
     x = (g.mean + g.offsets(noise))[:, first:]

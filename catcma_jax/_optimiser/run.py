@@ -19,7 +19,7 @@ from catcma_jax._optimiser import algorithm, audit, stopping, tour
 from catcma_jax._optimiser.algorithm import Distribution
 from catcma_jax._optimiser.judge import Judge
 from catcma_jax._optimiser.opening import Opening
-from catcma_jax._optimiser.outcome import Outcome
+from catcma_jax._optimiser.outcome import Outcome, Ranking
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._optimiser.stopping import Status, Watch
 from catcma_jax._optimiser.streams import Stream
@@ -131,33 +131,20 @@ def objective_key(run: Run) -> jax.Array:
 
 def update(plan: Plan, run: Run, drawn: Draw, outcomes: Outcome) -> Run:
     """Rank a generation by its `(λ, ...)` outcomes, and learn from it."""
-    point, noise, origin = drawn
+    point, generation = drawn.point, _counted(run.generation, 1)
     judge, ranking = run.judge.hear(plan, point, outcomes)
-    scores, ranks, leader = ranking
-    informative, generation = leader < jnp.inf, _counted(run.generation, 1)
-
-    old = run.distribution
-    rates = tour.paced(run.tour, run.rates) if run.tour else run.rates
-    rates, weights = judge.weigh(plan, rates, ranks)
-    if (g := old.gaussian) is not None and origin is not None:
-        foreign = (origin != run.key[0])[:, None]
-        noise = where_needed(foreign, lambda _: algorithm.whiten(plan, g, point), noise)
-    # A run that learns nothing must not set off a decomposition, which all its batch waits for.
-    clock = jnp.where(informative, generation, 1)
-    new = algorithm.tell(plan, old, rates, point, noise, weights, clock)
-    median = row_at(scores, ranks, plan.size // 2 - 1)
-    if plan.recipe.by_heading:
-        new = algorithm.above_rounding(old, new, leader, median)
-    judge, new = select(informative, judge.settle(plan, old, new, point, ranking), (judge, old))
-
-    best = judge.outcome.fitness
-    watch = stopping.observe(plan, run.watch, new.gaussian, leader, median, judge)
-    status = stopping.status(plan, watch, new.gaussian, best, judge.worst_fitness)
-    toured = run.tour and tour.observe(
-        plan, run.tour, point, ranking, median, run.judge.outcome.fitness, watch.idle
+    median = row_at(ranking.scores, ranking.ranks, plan.size // 2 - 1)
+    judge, new = _learn(
+        plan, run.replace(judge=judge, generation=generation), drawn, ranking, median
     )
-    if toured:
+
+    watch = stopping.observe(plan, run.watch, new.gaussian, ranking.leader, median, judge)
+    status = stopping.status(plan, watch, new.gaussian, judge.outcome.fitness, judge.worst_fitness)
+    if toured := run.tour:
+        best_before = run.judge.outcome.fitness
+        toured = tour.observe(plan, toured, point, ranking, median, best_before, watch.idle)
         status = jnp.where(toured.is_stalled() & (status == 0), int(Status.STALLED), status)
+    learn = functools.partial(model.learn, plan)
     return Run(
         generation=generation,
         evaluations=_counted(run.evaluations, plan.size),
@@ -168,10 +155,28 @@ def update(plan: Plan, run: Run, drawn: Draw, outcomes: Outcome) -> Run:
         judge=judge,
         watch=watch,
         tour=toured,
-        model=run.model
-        and run_by_run(functools.partial(model.learn, plan), run.model, point, scores),
+        model=run.model and run_by_run(learn, run.model, point, ranking.scores),
         owes_start=jnp.zeros_like(run.owes_start),
     )
+
+
+def _learn(
+    plan: Plan, run: Run, drawn: Draw, ranking: Ranking, median: jax.Array
+) -> tuple[Judge, Distribution]:
+    """Algorithm 1, as the judge and the tour pace it. A generation of failures teaches nothing."""
+    (point, noise, origin), old, judge = drawn, run.distribution, run.judge
+    if (g := old.gaussian) is not None and origin is not None:
+        foreign = (origin != run.key[0])[:, None]
+        noise = where_needed(foreign, lambda _: algorithm.whiten(plan, g, point), noise)
+    rates = tour.paced(run.tour, run.rates) if run.tour else run.rates
+    rates, weights = judge.weigh(plan, rates, ranking.ranks)
+    informative = ranking.leader < jnp.inf
+    # A run that learns nothing must not set off a decomposition, which all its batch waits for.
+    clock = jnp.where(informative, run.generation, 1)
+    new = algorithm.tell(plan, old, rates, point, noise, weights, clock)
+    if plan.recipe.by_heading:
+        new = algorithm.above_rounding(old, new, ranking.leader, median)
+    return select(informative, judge.settle(plan, old, new, point, ranking), (judge, old))
 
 
 def _with_central_row(drawn: Draw, row: int, central: Point, is_wanted: Any) -> Draw:
