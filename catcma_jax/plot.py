@@ -8,6 +8,8 @@ import numpy as np
 
 from catcma_jax import CatCMA, Result, State
 from catcma_jax._checks import import_extra
+from catcma_jax._optimiser.catcma import parts
+from catcma_jax._optimiser.state import to_run
 
 plt = import_extra("matplotlib.pyplot", "plot")
 
@@ -61,7 +63,8 @@ def convergence(
 def diagnostics(opt: CatCMA, states: State | Sequence[State]) -> Any:
     """Plot one run: its best value, σ, eigenvalues, mean, and category probabilities.
 
-    Only the first 9 categorical variables are drawn, and at most 200 lines in a panel.
+    Only the first 9 categorical variables are drawn, and at most 200 lines in a panel. Of a
+    `OneOf`, only the branch of the last best point is.
 
     Args:
         opt: The optimiser, which knows the names.
@@ -83,20 +86,26 @@ def diagnostics(opt: CatCMA, states: State | Sequence[State]) -> Any:
     if (run.mean.shape[1], run.probabilities.shape[1]) != (len(names), len(variables)):
         raise ValueError("The states are not those of this optimiser.")
 
+    coordinates, rows_shown = _active(opt, run)
+    names = tuple(names[i] for i in coordinates)
+
     panels: list[tuple[str, Any, Sequence[str], str]] = []
     panels.append(
         ("best value", run.best_fitness, (), "log" if run.best_fitness.min() >= 0 else "linear")
     )
     if names:
-        covariance = run.covariance.astype(float)
+        covariance = run.covariance.astype(float)[:, coordinates]
         eigenvalues = (
-            np.linalg.eigvalsh(covariance) if covariance.ndim == 3 else np.sort(covariance)
+            np.linalg.eigvalsh(covariance[..., coordinates])
+            if covariance.ndim == 3
+            else np.sort(covariance)
         )
         panels.append(("step size σ", run.sigma, (), "log"))
         panels.append(("eigenvalues of σ²C", eigenvalues * run.sigma[:, None] ** 2, (), "log"))
-        panels.append(("mean, in search coordinates", run.mean, names, "linear"))
+        panels.append(("mean, in search coordinates", run.mean[:, coordinates], names, "linear"))
     probabilities = run.probabilities
-    for row, (name, choices) in enumerate(variables[:_MOST_VARIABLES]):
+    for row in rows_shown[:_MOST_VARIABLES]:
+        name, choices = variables[row]
         panels.append(
             (f"probabilities of {name}", probabilities[:, row, : len(choices)], choices, "unit")
         )
@@ -107,6 +116,15 @@ def diagnostics(opt: CatCMA, states: State | Sequence[State]) -> Any:
     for place, panel in enumerate(panels, 1):
         _draw(figure.add_subplot(rows, columns, place), run.evaluations, *panel)
     return figure
+
+
+def _active(opt: CatCMA, run: State) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the coordinates and categorical variables that the last answer uses."""
+    if not (conditions := parts(opt)[1].conditions):
+        return np.arange(run.mean.shape[1]), np.arange(run.probabilities.shape[1])
+    *coordinates, categories = conditions.of(to_run(run, lanes=False).judge.answer, axis=-1)
+    flags = [flag for kind in coordinates if kind is not None for flag in kind[-1]]
+    return np.flatnonzero(flags), np.flatnonzero(categories[-1])
 
 
 def _draw(ax: Any, x: Any, title: str, values: Any, names: Sequence[str], scale: str) -> None:

@@ -95,7 +95,7 @@ def parameter_space(params: chex.ArrayTree, sigma: float = 0.1) -> Any:
     Each float array becomes an unbounded `Float`, and each integer array a constant. Other leaves,
     such as an Equinox module's activation function, pass through as they are. Python's own numbers
     count as arrays only if all leaves are numbers: beside such a leaf they are settings, as a
-    dropout rate is. Past a few hundred weights, search the space with `covariance="diagonal"`.
+    dropout rate is. Past a few hundred weights, search the space with `covariance="low-rank"`.
     """
 
     def is_number(leaf: Any) -> bool:

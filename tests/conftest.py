@@ -7,7 +7,8 @@ import matplotlib
 import pytest
 
 # Most of the tests' time goes into compiling. Child processes inherit this.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + OLDER_EMITTERS)
 matplotlib.use("Agg")
 
 

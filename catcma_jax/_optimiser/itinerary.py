@@ -84,7 +84,9 @@ def _chosen(plan: Plan, run: Run, luck: jax.Array, is_forced: jax.Array) -> tupl
         change, tried = (change + steps) % total, tried + steps
         on_first_lap, by_chance = tried <= total, (luck[0] < _CHANGING) & (steps <= total)
         looks = (change < cells) & (tried <= _LAPS_WITH_LOOKS * total)
-        looks &= bool(plan.coordinates.first_level) and not plan.surrogate
+        looks &= (
+            tour.home.sigma > 0 if plan.coordinates.first_level and not plan.surrogate else False
+        )
     may_scan = (tour.idle_scans < -(-_IDLE_DRAWS * n // plan.size)) & (n > 1 and not plan.surrogate)
     is_scanning = is_sound & may_scan & tour.is_on(Leg.SCAN)
     is_busy, owes = follows_up | on_first_lap | is_scanning, tour.owed != int(Owed.NOTHING)

@@ -67,7 +67,7 @@ class Tour(Record):
         gap: How far a generation's median lies above its best, lately.
         first_gap: The gap of its first generation.
         span: How far the worst lies above the best, lately: the cost of a changed category.
-        hope: It is given up when its best lies so many gaps above the answer.
+        hope: It is given up when its best lies so many gaps above the answer. 0 is never.
         change: The number of the change that was tried last.
         tried: How many changes have gone by since a search last found the answer.
         owed: What the answer still needs, an `itinerary.Owed`.
@@ -156,7 +156,7 @@ def observe(
     span = tour.span
 
     spent = jnp.where(tour.is_on(Leg.PROBE), _PROBE_SPENT, _SEARCH_SPENT) * first_gap
-    is_hopeless = ((leader - tour.hope * gap > best) | (gap < spent)) & (gap > 0)
+    is_hopeless = ((leader - tour.hope * gap > best) | (gap < spent)) & (gap > 0) & (tour.hope > 0)
     rounding = 2 * float(jnp.finfo(plan.dtype).eps) * jnp.abs(leader)
     enough = jnp.where(idle * plan.size > 2 * plan.coordinates.size, rounding, 0)
     if len(plan.heights):

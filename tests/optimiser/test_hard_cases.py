@@ -94,7 +94,7 @@ def test_a_diagonal_state_is_linear_in_size():
     opt = cc.CatCMA(Float(shape=50_000), covariance="diagonal")
     state = run(opt, sphere, opt.init(0), 3)
     assert state.covariance.shape == (50_000,)
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 7 * 50_000
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 12 * 50_000  # with the tour's home
 
 
 SPACE = {"x": Float(shape=2), "b": Float(0, 1), "n": Int(0, 9), "c": Categorical(3, shape=20)}

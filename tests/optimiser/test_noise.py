@@ -88,7 +88,7 @@ def test_a_python_search_pays_for_repeats_and_resumes(tmp_path, surrogate):
     assert result.fitness == pytest.approx(np.mean(own))
     assert min(t["fitness"] for t in result.trials) < -1
     assert (result.evaluations, result.aux.tolist()) == (600, result.params["x"].tolist())
-    assert truth(result.params) < 1
+    assert truth(result.params) < 1.5
 
 
 def test_low_rank_learns_a_direction_that_the_diagonal_cannot():

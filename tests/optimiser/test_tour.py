@@ -77,3 +77,16 @@ def test_scans_solve_a_separable_function_with_many_basins():
     options = {"key": 0, "runs": 7, "max_evaluations": 9000, "target": 1e-4}
     result = cc.minimize(rastrigin, cc.Float(-5, 5, shape=8), **options)
     assert np.mean(result.status == cc.Status.TARGET_REACHED) > 0.8
+
+
+def test_a_tour_can_follow_a_fresh_restart_that_found_nothing():
+    opt = cc.CatCMA(SPACE)
+    best = {"x": CENTRES[FLOORS.argmin()], "basin": FLOORS.argmin(), "idle": 2}
+    state = opt.restart(generation(opt, basins, opt.init(0, best)), True, nearby=False)
+    ends = []
+    for _ in range(150):
+        state = generation(opt, basins, state)
+        ends.append(int(state.status))
+        state = opt.restart(state)
+        assert_finite(state)
+    assert not any(ends[:10]) and any(ends)

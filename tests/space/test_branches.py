@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
+from catcma_jax import plot
 from tests.helpers import assert_same, generation
 
 SPACE = {
@@ -117,3 +118,16 @@ def test_a_wrong_space_or_start_names_the_branch():
         cc.CatCMA(SPACE).init(0, {"model": "forest"})
     with pytest.raises(ValueError, match=r"start\['model'\]\['line'\] has 'w'"):
         cc.CatCMA(SPACE).init(0, {"model": {"line": {"w": 0}}})
+
+
+def test_diagnostics_show_the_chosen_branch_alone():
+    opt = cc.CatCMA(SPACE)
+    states = [opt.init(0, {"shared": 0, "model": {"tree": {"deep": {"w": [3] * 4}}}})]
+    for _ in range(3):
+        states.append(generation(opt, loss, states[-1]))
+    axes = {ax.get_title(): ax for ax in plot.diagnostics(opt, states[1:]).axes}
+    assert [title for title in axes if "probabilities" in title] == [
+        "probabilities of model",
+        "probabilities of model.tree",
+    ]
+    assert len(axes["mean, in search coordinates"].lines) == 4 + 1
