@@ -240,6 +240,20 @@ def test_conditional_parameters_are_searched_even_under_one_name():
     assert study.best_value < 1e-2
 
 
+def test_every_branch_is_visited_and_an_empty_one_holds_nothing_up():
+    def objective(trial):
+        branch = trial.suggest_categorical("branch", ["empty", "easy", "far", "other"])
+        if branch == "empty":
+            return 3.0
+        floor, centre = {"easy": (1, 0), "far": (0, 4), "other": (2, 1)}[branch]
+        return floor + 9 * (trial.suggest_float(branch, -5, 5) - centre) ** 2
+
+    study = open_study(sampler=CatCMASampler(0, surrogate=False))
+    study.optimize(objective, n_trials=500)
+    assert {name for trial in study.trials[:24] for name in trial.params} >= {"far", "other"}
+    assert study.best_value < 1e-3
+
+
 def test_a_choice_that_moves_the_optimum():
     def objective(trial):
         choice = trial.suggest_categorical("choice", range(4))

@@ -48,6 +48,10 @@ class Ledger:
         """Note a point with an entry, unless it has one. Returns the entry that it then has."""
         return self._entries.setdefault(self._digest(point), entry)
 
+    def release(self, point: Point) -> None:
+        """Let a point be taken again."""
+        self._entries.pop(self._digest(point), None)
+
     def untaken_near(
         self,
         point: Point,

@@ -31,6 +31,7 @@ from catcma_jax.optuna._presence import Parameter
 _STARTUP_TRIALS = 10
 # A branch shows its parameters only when it is chosen, so the startup goes on until each has been.
 _VISITS, _MOST_STARTUP_TRIALS = 2, 50
+_MOST_WAITING = 4  # generations
 
 Codes = dict[int, Any]  # the variables' values, by the parameters' places in the layout
 
@@ -172,7 +173,9 @@ class Replay:
         }
 
     def _fits(self, waiting: tuple[Codes, float, int]) -> bool:
-        return all(waiting[0].get(place, code) == code for place, code in self._held.items())
+        # A held choice may have too few points to fill a generation.
+        is_overdue = len(self._waiting) >= _MOST_WAITING * self._opt.population_size
+        return is_overdue or all(waiting[0].get(p, code) == code for p, code in self._held.items())
 
     def _tell(self, points: tuple[Codes, ...], fitness: tuple[float, ...]) -> None:
         opt = self._opt
@@ -204,9 +207,12 @@ class Replay:
         return {name: column[row] for name, column in self._asked[batch].items()}
 
     def _note(self, trial: FrozenTrial) -> Codes:
-        """A trial's codes. Its point is taken."""
+        """A trial's codes. Its point is taken, unless it has more to it than is searched yet."""
         codes = self._codes(trial)
-        self._ledger.take(self._point(codes), trial.number)
+        if any(not p.distribution.single() for p in _parameters_of(trial) - self._layout.keys()):
+            self._ledger.release(self._point(codes))
+        else:
+            self._ledger.take(self._point(codes), trial.number)
         return codes
 
     def _codes(self, trial: FrozenTrial) -> Codes:
