@@ -3,9 +3,9 @@
 import argparse
 import concurrent.futures
 import contextlib
+import resource
 import tempfile
 import time
-import tracemalloc
 
 import distributed
 import numpy as np
@@ -61,25 +61,27 @@ def record():
         with tempfile.TemporaryDirectory() as folder:
             search(around(1.0), budget, checkpoint=folder)
 
-    header("evaluations with a checkpoint", "s", "peak MB of Python objects")
-    with_a_checkpoint(100)
+    header("evaluations with a checkpoint", "s", "growth of peak memory, MB")
+    with_a_checkpoint(1_000)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     for budget in (10_000, 100_000):
         took = seconds(with_a_checkpoint, budget)
-        tracemalloc.start()
-        with_a_checkpoint(budget)
-        row(f"{budget:,}", f"{took:.1f}", f"{tracemalloc.get_traced_memory()[1] / 1e6:.1f}")
-        tracemalloc.stop()
+        growth = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+        row(f"{budget:,}", f"{took:.1f}", f"{growth / 1e3:.0f}")
 
 
 def study():
     def objective(trial):
         return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(10))
 
-    header("sampler", "ms for each of trials 9,500 to 10,000")
+    past = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
+    past.optimize(objective, 10_000)
+    header("sampler", "ms for a trial, after 10,000")
     for sampler in (CatCMASampler(0), optuna.samplers.CmaEsSampler(seed=0)):
         ongoing = optuna.create_study(sampler=sampler)
-        ongoing.optimize(objective, 9_500)
-        row(type(sampler).__name__, f"{2 * seconds(ongoing.optimize, objective, 500):.1f}")
+        ongoing.add_trials(past.trials)
+        ongoing.optimize(objective, 20)
+        row(type(sampler).__name__, f"{5 * seconds(ongoing.optimize, objective, 200):.1f}")
 
 
 def earlier():

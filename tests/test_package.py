@@ -94,6 +94,8 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example(name, tmp_path, monkeypatch, capsys):
     arguments, expected = EXAMPLES[name]
+    if name == "policy" and sys.version_info >= (3, 12):
+        pytest.importorskip("gymnax")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, *arguments])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")

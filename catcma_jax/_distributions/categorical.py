@@ -54,11 +54,16 @@ def lean_towards(c: Categories, shares: jax.Array, weight: jax.Array | float) ->
     return c.replace(q=(1 - weight * c.table.total(shares)) * c.q + weight * shares)
 
 
-def natural_gradient(c: Categories, categories: jax.Array, weights: jax.Array) -> Gradient:
-    """G for `(λ, N_ca)` categories, with `(λ,)` weights. One of -1 does not count."""
+def natural_gradient(
+    c: Categories, categories: jax.Array, weights: jax.Array, is_whole: bool
+) -> Gradient:
+    """G for `(λ, N_ca)` categories, with `(λ,)` weights. One of -1 does not count.
+
+    If it `is_whole`, each variable's weights are known to sum to 1.
+    """
     eps = jnp.finfo(c.q.dtype).eps
     counts = c.table.tally(categories, weights)
-    raw = counts - c.q * c.table.total(counts)
+    raw = counts - (c.q if is_whole else c.q * c.table.total(counts))
     root = jnp.sqrt(jnp.maximum(c.q, eps**2))
     # A variable's last probability is implied by the others, and its G is minus their sum.
     implied = c.table.total(jnp.where(c.table.rows_below == 0, -raw / (c.q + root), 0))

@@ -112,7 +112,7 @@ def tell(
 
     if c is not None:
         told = jnp.where(active.categories, point.categories, -1) if active else point.categories
-        gradient = categorical.natural_gradient(c, told, weights)
+        gradient = categorical.natural_gradient(c, told, weights, not (active or plan.noisy))
         c = categorical.update_probabilities(c, gradient, rates.eta)  # 11
         if recipe.enhanced:
             c = categorical.accumulate_gradient(c, gradient)  # 12
