@@ -64,7 +64,7 @@ def test_no_layer_reaches_into_the_private_attributes_of_another():
         assert private - defined[layer] - foreign == set(), layer
 
 
-def test_the_problems_are_the_papers():
+def test_the_problems_are_the_papers(x64):
     point = {"x": np.array([1.0, 1.0, 2.0]), "c": np.array([0, 2, 0])}
     assert problems.sphere_com(3).fn(point) == 6 + 1
     assert problems.rosenbrock_clo(3).fn(point) == 100 + 2
@@ -90,9 +90,10 @@ EXAMPLES = {
     "optimisers": ([], r"Branch\('(adam|sgd)'"),
     "dask_cluster": ([], r"accuracy 0.9[6-9]"),
 }
+LONG = dict.fromkeys(["seeds", "control"], pytest.mark.optimised)
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", [pytest.param(x, marks=LONG.get(x, ())) for x in EXAMPLES])
 def test_an_example(name, tmp_path, monkeypatch, capsys):
     arguments, expected = EXAMPLES[name]
     if name == "policy" and sys.version_info >= (3, 12):

@@ -1,6 +1,7 @@
 """`jax.jit` for whole searches: quick to compile, and with a bound on what it keeps."""
 
 import functools
+import os
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -49,7 +50,7 @@ def compiled_together(examples: dict[Function, tuple[Any, ...]]) -> dict[Functio
     for function, arguments in examples.items():
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in map(jax.typeof, leaves))
-        futures[function] = _executable(function, structure, types)
+        futures[function] = _executable(function, structure, types, _options(hasty=True))
     return {function: future.result() for function, future in futures.items()}
 
 
@@ -61,11 +62,12 @@ def _jitted(function: Function, structure: Any, options: tuple[Any, ...]) -> Fun
 
 
 @functools.lru_cache(maxsize=MOST_KEPT)
-def _executable(function: Function, structure: Any, types: tuple[Any, ...]) -> Future[Any]:
+def _executable(
+    function: Function, structure: Any, types: tuple[Any, ...], options: tuple[Any, ...]
+) -> Future[Any]:
     def of_leaves(*leaves: Any) -> list[Any]:
         return jax.tree.leaves(function(*structure.unflatten(leaves)))
 
-    options = _options(hasty=True)
     program = as_one_kernel(of_leaves) if _OLDER_GENERATOR in options else of_leaves
     program.__name__ = function.__name__
     lowered = jax.jit(program, compiler_options=dict(options)).lower(*types)
@@ -79,7 +81,10 @@ def _options(hasty: bool) -> tuple[Any, ...]:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     if (getattr(device, "platform", device) or jax.default_backend()) != "cpu":
         return ()
-    return (_LEVEL, _OLDER_GENERATOR) if hasty and _has_older_generator() else (_LEVEL,)
+    generator = (_OLDER_GENERATOR,) if hasty and _has_older_generator() else ()
+    if jax.config.read("jax_disable_most_optimizations"):
+        return ((_LEVEL[0], 0), *generator)
+    return generator if _LEVEL[0] in os.environ.get("XLA_FLAGS", "") else (_LEVEL, *generator)
 
 
 @functools.cache

@@ -10,6 +10,8 @@ from catcma_jax._kernels.packing import pack
 from catcma_jax._kernels.ragged import Ragged
 from tests.helpers import assert_same
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("count", [3, 40])
 @pytest.mark.parametrize("lanes", [1, 9])

@@ -5,6 +5,8 @@ import pytest
 
 from catcma_jax._kernels import eigen
 
+pytestmark = pytest.mark.optimised
+
 diagonalise = jax.jit(eigen.diagonalise, static_argnums=3)
 
 

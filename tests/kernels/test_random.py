@@ -9,6 +9,8 @@ from scipy import stats
 
 from catcma_jax._kernels import elementary, random
 
+pytestmark = pytest.mark.optimised
+
 KEYS = np.random.default_rng(0).integers(2**32, size=(2, 8), dtype=np.uint32)
 
 

@@ -77,6 +77,7 @@ def test_it_is_solved(name):
         "large K",
     ],
 )
+@pytest.mark.optimised
 def test_other_sizes_are_solved(space, fn, budget, arguments):
     result = cc.minimize(fn, space, key=0, max_evaluations=budget, target=1e-6, **arguments)
     assert result.status == Status.TARGET_REACHED, result
@@ -108,6 +109,7 @@ OBJECTIVES = {
 
 
 @pytest.mark.parametrize(("variant", "generations"), [("default", 100_000), ("paper", 20_000)])
+@pytest.mark.optimised
 def test_a_finished_run_stays_sound(variant, generations):
     opt = cc.CatCMA(SPACE, variant=variant)
 

@@ -24,6 +24,7 @@ def search(added=0.0, multiplied=0.0, shared=0.0, budget=6000, **options):
     return cc.minimize(told, SPACE, key=0, runs=200, max_evaluations=budget, **options)
 
 
+@pytest.mark.optimised
 def test_the_recommendation_is_good_and_its_fitness_unbiased():
     result = search(added=1.0)
     true, errors = truth(result.params), result.fitness - truth(result.params)
@@ -34,10 +35,12 @@ def test_the_recommendation_is_good_and_its_fitness_unbiased():
 
 
 @pytest.mark.parametrize("noise", [{}, {"multiplied": 0.5}, {"shared": 3.0}])
+@pytest.mark.optimised
 def test_noise_that_hides_nothing_does_not_stall_it(noise):
     assert np.median(truth(search(**noise).params)) < 1e-5
 
 
+@pytest.mark.optimised
 def test_only_a_value_that_is_sure_reaches_the_target():
     assert not np.any(search(added=1.0, target=-0.7).status == Status.TARGET_REACHED)
     result = search(added=0.1, target=0.5)
@@ -46,6 +49,7 @@ def test_only_a_value_that_is_sure_reaches_the_target():
     assert np.median(search(target=1e-6).evaluations) < 1200
 
 
+@pytest.mark.optimised
 def test_a_restart_keeps_the_better_answer():
     result = search(budget=20_000)
     assert np.mean(result.state.sigma > 1e-2) > 0.1  # so these have restarted

@@ -33,6 +33,7 @@ def test_the_right_choice_is_found_at_any_scale_and_only_by_the_default():
 
 
 @pytest.mark.parametrize(("surrogate", "budget"), [(False, 2500), (True, 1200)])
+@pytest.mark.optimised
 def test_a_python_objective_with_an_offset(surrogate, budget):
     options = {"max_evaluations": budget, "jit": False, "surrogate": surrogate}
     for seed in range(3):

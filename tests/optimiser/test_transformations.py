@@ -24,6 +24,7 @@ def assert_close(a, b):
         np.testing.assert_allclose(getattr(a, name), getattr(b, name), rtol=2e-3, atol=2e-4)
 
 
+@pytest.mark.optimised
 def test_a_run_is_the_same_alone_in_a_batch_and_in_nested_batches():
     batch = jax.jit(jax.vmap(search))(KEYS)
     nested = jax.jit(jax.vmap(jax.vmap(search)))(KEYS.reshape(3, 4))

@@ -29,6 +29,7 @@ def saved(tmp_path):
     return state
 
 
+@pytest.mark.optimised
 def test_a_new_process_continues_bit_for_bit(tmp_path, saved):
     code = (
         "from tests.running.test_checkpoint import *;"
@@ -93,6 +94,7 @@ def test_any_cut_file_is_noticed_or_harmless(tmp_path, saved):
 
 
 @pytest.mark.parametrize("settings", [{"runs": 3}, {"restarts": "ipop"}])
+@pytest.mark.optimised
 def test_minimize_resumes_with_a_larger_budget(tmp_path, settings):
     def search(budget, **options):
         options = {"key": 0, "max_evaluations": budget} | settings | options

@@ -45,6 +45,7 @@ def test_a_front_is_undominated_feasible_evaluated_and_whole_at_any_scale(scale)
     assert f"points       {len(front.fitness)}" in repr(front)
 
 
+@pytest.mark.optimised
 def test_vmap_and_runs_give_the_fronts_of_the_seeds_alone(x64):
     """In float64, rounding decides no rank by chance; it would still decide between twins."""
 

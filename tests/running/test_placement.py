@@ -1,9 +1,8 @@
-"""The caller's meshes and devices hold. Each check runs in a process that has two devices."""
+"""The caller's meshes and devices hold. The checks run in a process that has two devices."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import catcma_jax as cc
 from tests.helpers import mixed_loss, mixed_space, python
@@ -95,16 +94,15 @@ def the_callers_placement():
         close(result, spread)
 
 
-CHECKS = [
-    an_explicit_run_axis,
-    explicitly_sharded_fitness,
-    minimize_under_an_explicit_mesh,
-    minimize_inside_shard_map,
-    the_callers_placement,
-]
+def check_all():
+    an_explicit_run_axis()
+    explicitly_sharded_fitness()
+    minimize_under_an_explicit_mesh()
+    minimize_inside_shard_map()
+    the_callers_placement()
+    print("fine")
 
 
-@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
-def test_on_two_devices(check):
-    code = f"from tests.running.test_placement import *; {check.__name__}(); print('fine')"
+def test_on_two_devices():
+    code = "from tests.running.test_placement import check_all; check_all()"
     assert python("-c", code, JAX_NUM_CPU_DEVICES="2") == "fine\n"

@@ -14,18 +14,18 @@ TREE = cc.OneOf({"few": cc.Float(-5, 5, shape=2), "many": cc.Float(-5, 5, shape=
 PLAIN = {"x": cc.Float(-5, 5, shape=2), "c": cc.Categorical(3)}
 
 
-def noisy_branches(**options):
+def noisy_branches(shift=0.0, **options):
     def fn(p, key):
         x = p.switch({"few": lambda x: x + 3, "many": lambda x: x[:2]})
-        return cc.Outcome(x @ x + 0.1 * jax.random.normal(key), 1 - x[:1])
+        return cc.Outcome(x @ x + 0.1 * jax.random.normal(key) + shift, 1 - x[:1])
 
     return cc.minimize(fn, TREE, key=0, with_key=True, covariance="low-rank", **options)
 
 
-def front(**options):
+def front(shift=0.0, **options):
     def fn(p):
         values = [p["x"] @ p["x"], np.sum((p["x"] - 2) ** 2) + p["c"]]
-        return cc.Outcome(values, [1 - p["x"][0]])
+        return cc.Outcome(np.add(values, shift), [1 - p["x"][0]])
 
     return cc.pareto(fn, PLAIN, key=0, jit=False, front_size=8, **options)
 
@@ -35,7 +35,8 @@ def test_it_opens_whole_and_goes_on(search, tmp_path):
     sample = ROOT / "tests/data" / f"checkpoint-2-{search.__name__}"
     shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
     expected = json.loads((sample / "expected.json").read_text())
-    stored = search(checkpoint=tmp_path, max_evaluations=expected["evaluations"])
+    # A search that began anew would have shifted values.
+    stored = search(100.0, checkpoint=tmp_path, max_evaluations=expected["evaluations"])
     assert stored.state.generation == expected["generation"]
     assert stored.fitness.tolist() == expected["fitness"]
     assert stored.constraints.tolist() == expected["constraints"]

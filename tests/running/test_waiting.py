@@ -7,7 +7,7 @@ import pytest
 
 import catcma_jax as cc
 from catcma_jax._kernels.fusion import as_one_kernel
-from catcma_jax._running import python_loop
+from catcma_jax._running import compiling, python_loop
 from tests.helpers import compilations, python
 
 
@@ -25,6 +25,21 @@ def test_python_compiles_a_restart_only_when_one_is_due_and_nothing_for_a_new_bo
         in_python(5, 900, lambda x: 1.0)
     assert "_update" in short and "_restart" not in short
     assert (again, long) == ([], ["_restart"])
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("flags", "level"), [("", 1), ("--xla_backend_optimization_level=3", None)]
+)
+def test_a_level_of_optimisation_in_the_users_flags_is_left_to_hold(flags, level, monkeypatch):
+    jax.jit(jnp.exp)(1.0)  # XLA reads its flags once, and must read the real ones
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    assert dict(compiling._options(hasty=True)).get("xla_backend_optimization_level") == level
+
+
+def test_so_is_jaxs_switch_for_optimisation():
+    assert jax.config.read("jax_disable_most_optimizations")
+    assert dict(compiling._options(hasty=True))["xla_backend_optimization_level"] == 0
 
 
 def test_the_persistent_cache_holds_every_program(tmp_path):

@@ -8,6 +8,8 @@ from catcma_jax._space.levels import Levels
 from catcma_jax._space.reals import Reals
 from tests.helpers import assert_same
 
+pytestmark = pytest.mark.optimised
+
 FLOAT32 = np.dtype("float32")
 FLOATS = [
     cc.Float(0.1, 0.3),
