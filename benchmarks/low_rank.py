@@ -23,9 +23,10 @@ def on_a_cigar(n, covariance, seed=0, budget=1_000_000):
 def main():
     environment()
     header("a rotated cigar in 1,000 dimensions", "value", "evaluations")
-    for covariance in ("low-rank", "diagonal"):
-        result = on_a_cigar(1000, covariance)
-        row(covariance, f"{result.fitness:.2g}", f"{result.evaluations:,}")
+    for covariance, seeds in {"low-rank": 5, "diagonal": 1}.items():
+        for seed in range(seeds):
+            result = on_a_cigar(1000, covariance, seed)
+            row(covariance, f"{result.fitness:.2g}", f"{result.evaluations:,}")
     header("floats", "µs for a sample", "kB for a sample", "speed ratio to CR_FM_NES")
     for n in (1_000, 10_000, 100_000):
         options = {"variant": "default", "covariance": "low-rank", "population_size": 32}

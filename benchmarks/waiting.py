@@ -6,6 +6,7 @@ the making of its solver, which takes about as long as its first call.
 """
 
 import argparse
+import collections
 import json
 import os
 import subprocess
@@ -19,6 +20,8 @@ import numpy as np
 
 import catcma_jax as cc
 from benchmarks.common import environment, header, row
+
+CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
 def search(bound=5, centre=1.0, **options):
@@ -75,11 +78,8 @@ def seconds(call):
     return time.perf_counter() - start
 
 
-def in_a_new_process(name, cache=None):
-    variables = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    if cache:
-        variables["JAX_COMPILATION_CACHE_DIR"] = cache
-        variables["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+def in_a_new_process(name, **variables):
+    variables = {k: x for k, x in os.environ.items() if k != CACHE} | variables
     command = [sys.executable, "-m", "benchmarks.waiting", "--case", name]
     output = subprocess.run(command, env=variables, check=True, capture_output=True, text=True)
     return json.loads(output.stdout)
@@ -94,15 +94,22 @@ def main():
         print(json.dumps({name: seconds(call) for name, call in CASES[args.case]().items()}))
         return
     environment()
-    rounds = [{name: in_a_new_process(name) for name in CASES} for _ in range(args.rounds)]
-    peer = np.median([each["evosax"]["first"] for each in rounds])
-    calls = ["first", "new closure", "new bound"]
-    header(f"as a share of evosax's {peer:.1f} s", *calls, "first, from the persistent cache")
-    for name in list(CASES)[1:]:
-        times = [np.median([each[name][call] for each in rounds]) for call in calls]
-        with tempfile.TemporaryDirectory() as cache:
-            times += [in_a_new_process(name, cache)["first"] for _ in range(2)][1:]
-        row(name, *(f"{x / peer:.2f}" for x in times))
+    with tempfile.TemporaryDirectory() as folder:
+        ways = {
+            "first, unoptimised": {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"},
+            "first, cached": {CACHE: folder, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"},
+        }
+        names, peer, times = list(CASES)[1:], [], collections.defaultdict(list)
+        for name in names:
+            in_a_new_process(name, **ways["first, cached"])
+        for name in names * args.rounds:
+            peer.append(in_a_new_process("evosax")["first"])
+            calls = in_a_new_process(name)
+            calls |= {way: in_a_new_process(name, **x)["first"] for way, x in ways.items()}
+            times[name].append(list(calls.values()))
+    header(f"as a share of evosax's {np.median(peer):.1f} s", *calls)
+    for name in names:
+        row(name, *(f"{x:.2f}" for x in np.median(times[name], axis=0) / np.median(peer)))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import pytest
 QUICK_COMPILING = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 OLDER_EMITTERS = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", QUICK_COMPILING + OLDER_EMITTERS)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
 os.environ.setdefault(  # compilers allocate a great many small objects
     "GLIBC_TUNABLES",

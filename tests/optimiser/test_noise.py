@@ -81,7 +81,7 @@ def test_categories_alone():
 @pytest.mark.parametrize("surrogate", [False, True])
 def test_a_python_search_pays_for_repeats_and_resumes(tmp_path, surrogate):
     def fn(p, key):
-        seed = [*jax.random.key_data(key).tolist(), abs(hash(p["x"].sum()))]
+        seed = [*jax.random.key_data(key).tolist(), int(1e4 * abs(p["x"]).sum())]
         return cc.Outcome(truth(p) + np.random.default_rng(seed).normal(), aux=p["x"])
 
     options = {"key": 0, "with_key": True, "jit": False, "surrogate": surrogate, "target": 0}
