@@ -17,7 +17,7 @@ from catcma_jax._distributions.low_rank import LowRank
 from catcma_jax._distributions.rates import Rates, Recipe, effective_count
 from catcma_jax._kernels import random
 from catcma_jax._kernels.record import Record
-from catcma_jax._kernels.reductions import largest, norm, smallest, total, weighted_total
+from catcma_jax._kernels.reductions import norm, total, weighted_total
 
 COVARIANCES: dict[str, Any] = {"full": Full, "diagonal": Diagonal, "low-rank": LowRank}
 
@@ -171,12 +171,12 @@ def keep_in_range(g: Gaussian, least_variance: float) -> Gaussian:
     """The paper's floor on σ, and the limits that keep a finished run finite for ever."""
     low, high = _SCALE_RANGE[g.mean.dtype.name]
     tiny = float(jnp.finfo(g.mean.dtype).tiny)
-    top = jnp.maximum(largest(g.covariance.eigenvalues()), tiny)
+    top = jnp.maximum(g.covariance.eigenvalues().max(axis=0), tiny)
     scale = jnp.where((top < low) | (top > high), top, 1)
     covariance = g.covariance.replace(matrix=g.covariance.matrix * (1 / scale))
     covariance = covariance.raised_to(top / scale / _GREATEST_CONDITION)
     least_variance = max(least_variance, _LEAST_VARIANCE[g.mean.dtype.name])
-    floor = math.sqrt(least_variance) / jnp.sqrt(smallest(covariance.eigenvalues()))
+    floor = math.sqrt(least_variance) / jnp.sqrt(covariance.eigenvalues().min(axis=0))
     ceiling = GREATEST_DEVIATION / jnp.sqrt(top / scale)
     return g.replace(
         mean=jnp.clip(g.mean, -_GREATEST_MEAN, _GREATEST_MEAN),

@@ -1,7 +1,8 @@
 """Sums and products over short axes.
 
 XLA's CPU backend runs a reduction as scalar code, but vectorises the same sum over the lanes when
-it is written out term by term. Accelerators get the plain reduction.
+it is written out term by term. Accelerators get the plain reduction. Extremes stay plain
+everywhere: written out, they would be worked out again for each element of the matrices they steer.
 """
 
 import functools
@@ -19,7 +20,7 @@ _FEW_LANES = 8
 
 def total(x: jax.Array, axis: int = 0) -> jax.Array:
     """Sum over an axis."""
-    return _fold(lax.add, jnp.sum, x) if x.ndim == 2 else total_of(_itself, x, axes=(axis,))
+    return _of_a_vector(x) if x.ndim == 2 else total_of(_itself, x, axes=(axis,))
 
 
 def weighted_total(rows: jax.Array, weights: jax.Array) -> jax.Array:
@@ -27,16 +28,6 @@ def weighted_total(rows: jax.Array, weights: jax.Array) -> jax.Array:
     if len(rows) * rows.shape[1] > _MANY and rows.shape[-1] < _FEW_LANES:
         return library_matmul(weights[None], rows)[0]
     return total(rows * weights[:, None])
-
-
-def largest(x: jax.Array) -> jax.Array:
-    """The maximum of an `(n,)` vector."""
-    return _fold(lax.max, jnp.max, x)
-
-
-def smallest(x: jax.Array) -> jax.Array:
-    """The minimum of an `(n,)` vector."""
-    return _fold(lax.min, jnp.min, x)
 
 
 def norm(x: jax.Array, axis: int = 0) -> jax.Array:
@@ -96,14 +87,12 @@ def identity(n: int, dtype: jax.typing.DTypeLike) -> jax.Array:
     return jnp.eye(n, dtype=dtype)[..., None]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
-def _fold(
-    combine: Callable[..., jax.Array], plain: Callable[..., jax.Array], x: jax.Array
-) -> jax.Array:
-    """Reduce a vector. Written out it fuses with its neighbours, which suits any device."""
+@functools.partial(jax.jit, inline=True)
+def _of_a_vector(x: jax.Array) -> jax.Array:
+    """Its sum. Written out it fuses with its neighbours, which suits any device."""
     if len(x) > _SHORT or x.shape[-1] < _FEW_LANES:
-        return plain(x, axis=0)
-    return functools.reduce(combine, _slices(x, 0))
+        return jnp.sum(x, axis=0)
+    return functools.reduce(lax.add, _slices(x, 0))
 
 
 def _slices(x: jax.Array, axis: int) -> list[jax.Array]:

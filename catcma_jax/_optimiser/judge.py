@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from catcma_jax._distributions.rates import Rates
 from catcma_jax._kernels.ranking import rank, row_at
 from catcma_jax._kernels.record import Record, select
-from catcma_jax._kernels.reductions import largest, smallest
 from catcma_jax._optimiser import algorithm, audit, lagrangian, pacing, violation
 from catcma_jax._optimiser.algorithm import Distribution, Weights
 from catcma_jax._optimiser.outcome import Outcome, Ranking, first_row, is_feasible
@@ -89,7 +88,7 @@ class Judge(Record):
     def hear(self, plan: Plan, points: Point, outcomes: Outcome) -> tuple[Self, Ranking]:
         """Take in `(λ, ...)` points with their outcomes, and rank them."""
         scores = jnp.where(jnp.isnan(outcomes.fitness), jnp.inf, outcomes.fitness)
-        highest = largest(jnp.where(scores < jnp.inf, scores, -jnp.inf))
+        highest = jnp.where(scores < jnp.inf, scores, -jnp.inf).max(axis=0)
         judge = self.replace(worst_fitness=jnp.maximum(highest, self.worst_fitness))
         is_audit = self.audit and audit.find(plan, self.audit, points)
         pace = self.pacing and self.pacing.pace
@@ -99,7 +98,7 @@ class Judge(Record):
             )
             judge = judge.replace(lagrangian=priced)
         else:
-            ranking = Ranking(scores, rank(scores), smallest(scores))
+            ranking = Ranking(scores, rank(scores), scores.min(axis=0))
         if self.audit:
             ranks = pacing.ranks_without(ranking.ranks, is_audit)
             ranking = ranking._replace(ranks=ranks, is_audit=is_audit)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 
 from catcma_jax._distributions.gaussian import GREATEST_DEVIATION, Gaussian
 from catcma_jax._kernels.record import Record
-from catcma_jax._kernels.reductions import largest
 from catcma_jax._optimiser.judge import Judge
 from catcma_jax._optimiser.outcome import Ranking
 from catcma_jax._optimiser.plan import Plan
@@ -100,7 +99,7 @@ def observe(
     is_still &= ~improved | (leader > best)
     if g is not None and (reals := plan.coordinates.first_level):
         resolution = jnp.maximum(_COLLAPSED, eps * jnp.abs(g.mean))
-        is_still |= largest((g.deviations() - resolution)[:reals]) < 0
+        is_still |= (g.deviations() - resolution)[:reals].max(axis=0) < 0
     # Once converged, only real progress wakes a run: rounding noise does not.
     is_still |= (watch.settled >= _patience(plan)) & ~improved
     return Watch(
@@ -117,7 +116,7 @@ def status(plan: Plan, watch: Watch, g: Gaussian | None, judge: Judge) -> jax.Ar
     escaped = judge.standing == -jnp.inf
     if g is not None:
         # On a plateau the spread drifts, which says nothing of the objective.
-        escaped |= (largest(g.deviations()) > GREATEST_DEVIATION / 100) & varied & ~settled
+        escaped |= (g.deviations().max(axis=0) > GREATEST_DEVIATION / 100) & varied & ~settled
     rules = {
         Status.STALLED: settled | (watch.idle >= 30 + 3 * _patience(plan)),
         Status.CONVERGED: settled & varied,

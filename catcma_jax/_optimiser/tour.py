@@ -18,7 +18,6 @@ from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._distributions.rates import Rates
 from catcma_jax._kernels.ranking import row_at
 from catcma_jax._kernels.record import Record
-from catcma_jax._kernels.reductions import largest
 from catcma_jax._optimiser.outcome import Ranking
 from catcma_jax._optimiser.plan import Plan
 from catcma_jax._space.point import Point
@@ -163,7 +162,7 @@ def observe(
     rounding = 2 * float(jnp.finfo(plan.dtype).eps) * jnp.abs(leader)
     enough = jnp.where(idle * plan.size > 2 * plan.coordinates.size, rounding, 0)
     if len(plan.heights):
-        worst = largest(jnp.where(scores < jnp.inf, scores, -jnp.inf))
+        worst = jnp.where(scores < jnp.inf, scores, -jnp.inf).max(axis=0)
         has_changes = (point.categories != point.categories[0]).any(axis=(0, 1))
         span = jnp.where(has_changes, _MEMORY * span, span)
         span = jnp.maximum(span, jnp.nan_to_num(worst - leader, neginf=0))

@@ -21,7 +21,6 @@ def test_reductions_and_ranks_match_numpy(count, lanes):
     product = np.einsum("ikr,kjr->ijr", a, b)
     np.testing.assert_allclose(reductions.matmul(a, b), product, atol=1e-5)
     np.testing.assert_allclose(reductions.total(a, 1), a.sum(1), atol=1e-5)
-    np.testing.assert_array_equal(reductions.largest(a[0]), a[0].max(0))
     np.testing.assert_array_equal(reductions.diagonal(a, 1), np.diagonal(a, 1).T)
 
     values = rng.choice([-np.inf, -0.0, 0.0, 1, 2, np.inf], (count, lanes)).astype(np.float32)
