@@ -44,6 +44,11 @@ def by_platform(cpu: Callable[..., Tree], default: Callable[..., Tree], *argumen
     return lax.platform_dependent(*arguments, cpu=lambda *a: apart(cpu, *a), default=default)
 
 
+def stored(tree: Tree) -> Tree:
+    """The same arrays, which the CPU works out once, however many read them."""
+    return by_platform(lambda x: x, lambda x: x, tree)
+
+
 def as_one_kernel(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """For XLA's older generator only. A function that is small and plain becomes a single kernel.
 

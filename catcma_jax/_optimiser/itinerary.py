@@ -18,6 +18,7 @@ import jax.numpy as jnp
 
 from catcma_jax._distributions import categorical
 from catcma_jax._distributions.gaussian import Gaussian
+from catcma_jax._kernels.fusion import stored
 from catcma_jax._kernels.record import select
 from catcma_jax._optimiser import changes
 from catcma_jax._optimiser.algorithm import Distribution
@@ -104,16 +105,20 @@ def _chosen(
         Leg.LOOK: moves_on & looks,
         Leg.PROBE: follows_up | (moves_on & ~looks),
     }
+    change = jnp.where(moves_on, change, tour.change)
+    tried = jnp.where(moves_on, tried, jnp.maximum(tour.tried, jnp.where(follows_up, 0, total)))
+    # Every array of the new leg depends on these.
+    leg, paid, change, tried = stored((last_that_applies(legs), paid, change, tried))
     return tour.replace(
-        leg=last_that_applies(legs),
+        leg=leg,
         age=jnp.zeros_like(tour.age),
         is_over=jnp.zeros_like(tour.age),
-        change=jnp.where(moves_on, change, tour.change),
-        tried=jnp.where(moves_on, tried, jnp.maximum(tour.tried, jnp.where(follows_up, 0, total))),
+        change=change,
+        tried=tried,
         owed=tour.owed - paid,
         idle_scans=jnp.where(paid == int(Owed.REFINING), 0, tour.idle_scans),
         # A leg that goes on from the answer counts as having found it.
-        gain=jnp.where(pays, jnp.finfo(plan.dtype).tiny, 0).astype(plan.dtype),
+        gain=jnp.where(paid > 0, jnp.finfo(plan.dtype).tiny, 0).astype(plan.dtype),
         span=jnp.zeros_like(tour.span),
     ), paid
 
