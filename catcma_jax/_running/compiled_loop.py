@@ -67,6 +67,7 @@ class CompiledLoop(Loop):
         self.search = self.placement.beside_data(vary_with(search, self._first))
 
     @jax.transfer_guard("allow")
+    @jax.debug_nans(False)  # a front's standing is NaN
     def advance(self, deadline: float) -> Progress:
         if not self._generations:
             self._step(0)

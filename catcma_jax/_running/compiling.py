@@ -25,6 +25,7 @@ def compiled(function: Function, hasty: bool = False) -> Function:
     """Jit a function of pytrees. Their structure is all that is static."""
 
     @functools.wraps(function)
+    @jax.debug_nans(False)  # NaN stands for what is absent, such as a target
     def call(*arguments: Any) -> Any:
         structure = jax.tree.structure(arguments)
         if not _checks.is_outermost():  # only an outermost jit may have options

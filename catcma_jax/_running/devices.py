@@ -147,13 +147,25 @@ class Placement(Record):
 
 
 @contextlib.contextmanager
+def for_own_programs() -> Iterator[None]:
+    """Enough of `on_the_cpu` to call what it has compiled. Debugging flags are the objective's."""
+    with (
+        jax.enable_x64(True),
+        jax.transfer_guard_host_to_device("allow"),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+    ):
+        yield
+
+
+@contextlib.contextmanager
 def on_the_cpu() -> Iterator[None]:
     """The settings for a search's own work, where an accelerator is the objective's to use."""
     platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
     device = jax.local_devices(backend="cpu" if not platforms or "cpu" in platforms else None)[0]
     with (
+        for_own_programs(),
         jax.default_device(device),
-        jax.enable_x64(True),
         jax.transfer_guard("allow"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),

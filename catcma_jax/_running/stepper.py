@@ -78,7 +78,7 @@ class Stepper:
     def draw(self) -> None:
         """Draw a generation for each run, having restarted those that are due."""
         self._compile()
-        with jax.enable_x64(True), jax.transfer_guard_host_to_device("allow"):
+        with devices.for_own_programs():
             self._draw(self._buffers)
 
     def points(self, lane: int) -> Point:
@@ -90,7 +90,7 @@ class Stepper:
         """Tell these runs their generations, and draw the next for all."""
         self._compile()
         table = self.told(generations)
-        with jax.enable_x64(True), jax.transfer_guard_host_to_device("allow"):
+        with devices.for_own_programs():
             buffers = self._programs[_update](*self._shared.buffers, *self._buffers, table)
             self._draw(buffers)
 

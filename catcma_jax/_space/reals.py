@@ -51,6 +51,7 @@ class Reals(Record):
     is_bounded: bool = static()
 
     @classmethod
+    @np.errstate(under="ignore")  # of a bound beside zero
     def of(cls, variables: Sequence[Float], dtype: np.dtype) -> Self:
         """For a search of these variables in `dtype`."""
 

@@ -258,3 +258,32 @@ def test_strict_settings_are_no_obstacle():
         with jax.transfer_guard("disallow"):
             result = search(distance, args=(centre,), start=np.zeros(3), runs=2)
     assert result.fitness.max() < 1e-6
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_debug_nans_finds_none_in_a_sound_search(jit):
+    def both(x):
+        return distance(x, 1.0), distance(x, 0.0)
+
+    options = {"jit": jit, "surrogate": False}
+    plain = search(distance, args=(1.0,), **options)
+    with jax.debug_nans(True):
+        assert search(distance, args=(1.0,), **options).fitness == plain.fitness
+        assert cc.pareto(both, SPACE, key=0, max_evaluations=60, jit=jit).valid.any()
+
+
+def test_debugging_flags_reach_a_python_objective_and_spare_the_search():
+    @jax.jit
+    def untraceable(x):
+        return float(distance(x, 1.0))
+
+    with jax.disable_jit():
+        assert search(untraceable, jit=False, surrogate=False).fitness < 1e-6
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt"):
+        search(lambda x: jnp.sqrt(x[0] - 6), jit=False, surrogate=False)
+
+
+def test_a_bound_at_or_beside_zero_does_not_trip_numpys_errors():
+    with np.errstate(all="raise"):
+        opt = cc.CatCMA(cc.Float([0, 1e-60, -1], [1, 1, 0]))
+    assert (opt.ask(opt.init(0)).params[:, :2] >= 0).all()
