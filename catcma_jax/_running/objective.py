@@ -203,8 +203,20 @@ def _plain(outcome: Outcome) -> Outcome:
             raise TypeError("jit=False needs minimize to be outside jit, vmap and grad.")
         fitness = fitness.tolist() if getattr(fitness, "ndim", 0) else float(fitness)
         constraints = jax.tree.map(lambda x: x.tolist(), constraints)
-    # The objective may fill the same container again.
-    return Outcome(fitness, constraints, copy.copy(aux) if isinstance(aux, dict | list) else aux)
+    return Outcome(fitness, constraints, _detached(aux))
+
+
+def _detached(aux: Any) -> Any:
+    """With containers and NumPy arrays of its own: the objective may fill the same ones again."""
+    if isinstance(aux, np.ndarray):
+        return aux.copy()
+    if isinstance(aux, dict):  # in the user's order, which JAX would sort
+        own = copy.copy(aux)
+        for name, x in aux.items():
+            own[name] = _detached(x)
+        return own
+    children, structure = jax.tree.flatten(aux, lambda x: x is not aux)
+    return structure.unflatten([x if x is aux else _detached(x) for x in children])
 
 
 def _flat_aux(aux: Any, batch: tuple[int, ...]) -> tuple[dict[str, jax.Array], Any]:

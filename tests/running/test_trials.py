@@ -36,6 +36,21 @@ def test_trials_are_every_evaluation_in_order():
     assert (len(frame), frame["fitness"].min()) == (60, result.fitness)
 
 
+def test_an_objective_may_fill_the_same_aux_again():
+    buffer, steps, model = np.zeros(1), [], object()
+    aux = {"z": buffer, "log": ({"steps": steps},), "model": model}
+
+    def fn(p):
+        buffer[:] = steps[:] = [p["n"]]
+        return cc.Outcome(mixed_loss(p), aux=aux)
+
+    result = search(fn)
+    assert len({row["params.n"] for row in result.trials}) > 1
+    for row in result.trials:
+        assert row["aux.z"] == row["aux.log.0.steps"] == [row["params.n"]]
+    assert list(result.aux) == list(aux) and result.aux["model"] is model
+
+
 @pytest.mark.parametrize("jit", [True, False])
 def test_a_dict_keeps_its_declared_order(jit):
     def fn(p):
