@@ -19,6 +19,7 @@ _MOST_NUMBERS = 64
 _LARGE_ARRAY = 2**20
 # These parameters are made anew by each trace, and play no part in computing a value.
 _IDLE = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
+_CHANGES = {"WriteEffect", "AccumEffect"}
 
 
 class Operations:
@@ -59,6 +60,8 @@ class Operations:
 
 def separate(traced: Any) -> tuple[Operations, list[Any]]:
     """The operations of a closed jaxpr, and the data that they take before its own arguments."""
+    if any(isinstance(x, jax.Ref) for x in traced.consts):
+        traced = _with_refs_read(traced)
     if any(_hides_data(equation) for equation in traced.eqns):
         traced = jax.make_jaxpr(functools.partial(_evaluate, traced))(*traced.in_avals)
     jaxpr, data = traced.jaxpr, list(traced.consts)
@@ -77,6 +80,22 @@ def separate(traced: Any) -> tuple[Operations, list[Any]]:
     inputs = [*jaxpr.constvars, *numbers, *jaxpr.invars]
     names = jaxpr.debug_info.with_unknown_names()
     return Operations(core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, names)), data
+
+
+def _with_refs_read(traced: Any) -> Any:
+    """Closed over what its mutable arrays hold now, which is data like any other."""
+    if any(type(effect).__name__ in _CHANGES for effect in traced.effects):
+        raise TypeError(
+            "The objective writes to a Ref from outside it, but a compiled search evaluates many"
+            " points at once. Return the value in an Outcome's aux, or pass jit=False."
+        )
+    held = [(x[...], True) if isinstance(x, jax.Ref) else (x, False) for x in traced.consts]
+
+    def function(*arguments: Any) -> list[Any]:
+        data = [jax.new_ref(x) if is_ref else x for x, is_ref in held]
+        return _evaluate(types.SimpleNamespace(jaxpr=traced.jaxpr, consts=data), *arguments)
+
+    return jax.make_jaxpr(function)(*traced.in_avals)
 
 
 def _is_light(jaxpr: Any) -> bool:

@@ -215,6 +215,7 @@ def _detached(aux: Any) -> Any:
         for name, x in aux.items():
             own[name] = _detached(x)
         return own
+    structure: Any
     children, structure = jax.tree.flatten(aux, lambda x: x is not aux)
     return structure.unflatten([x if x is aux else _detached(x) for x in children])
 

@@ -49,8 +49,16 @@ def from_a_partial(_):
     return fn, functools.partial(fn.keywords.__setitem__, "centre")
 
 
+def from_a_ref(_):
+    ref = jax.new_ref(jnp.ones(3))
+    return lambda x: distance(x, ref[...]), lambda centre: jax.ref.set(
+        ref, ..., jnp.full(3, centre)
+    )
+
+
 @pytest.mark.parametrize(
-    "reading", [from_a_global, from_an_array_changed_in_place, from_an_attribute, from_a_partial]
+    "reading",
+    [from_a_global, from_an_array_changed_in_place, from_an_attribute, from_a_partial, from_a_ref],
 )
 def test_the_objective_is_the_one_that_the_user_has_now(reading, monkeypatch):
     fn, move = reading(monkeypatch)
@@ -60,6 +68,18 @@ def test_the_objective_is_the_one_that_the_user_has_now(reading, monkeypatch):
         result = search(fn)
     np.testing.assert_allclose(result.params, -2, atol=1e-3)
     assert "_advance" not in names
+
+
+def test_writing_to_a_ref_is_refused_and_not_lost():
+    calls = jax.new_ref(jnp.zeros(()))
+
+    def fn(x):
+        calls[...] += 1
+        return distance(x, 1.0)
+
+    with pytest.raises(TypeError, match="writes to a Ref"):
+        search(fn)
+    assert search(fn, jit=False, surrogate=False, max_evaluations=9).evaluations == calls[...] == 9
 
 
 def test_a_changed_exponent_or_branch_is_another_program():
