@@ -117,6 +117,8 @@ def _around_elite(plan: Plan, d: Distribution, elite: Point) -> Distribution:
 
 def _elite(space: Space, earlier: Any) -> Point | None:
     """The best tenth of the usable ones: feasible first, and by their ranks in the objectives."""
+    if hasattr(earlier, "itertuples"):  # a pandas frame of trials
+        earlier = earlier.to_dict("records")
     if hasattr(earlier, "fitness") and (earlier := getattr(earlier, "trials", None)) is None:
         raise TypeError(
             "Only a Result of jit=False has trials for earlier. Try start=result.params."

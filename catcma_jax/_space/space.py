@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -134,7 +135,8 @@ class Space:
         for column in record:
             if str(column).startswith("params.") and column not in self.columns:
                 raise ValueError(f"{name} has {column}, which is not in the space.")
-        return self.params([record.get(column, outline.LEFT_OUT) for column in self.columns])
+        pairs = zip(self.slots, self.columns, strict=True)
+        return self.params([_cell(slot, record.get(x, outline.LEFT_OUT)) for slot, x in pairs])
 
     def inits(self, key: jax.Array, first: int) -> Point:
         """The values, not codes, that `init` functions draw, with NaN for the other elements.
@@ -286,6 +288,14 @@ def _in_any_batch(
 
 def _free_part(variable: Variable, flat: Any) -> Any:
     return flat if variable._free.all() else flat[..., np.flatnonzero(variable._free)]
+
+
+def _cell(slot: Slot, value: Any) -> Any:
+    """A data frame has NaN for the variables of other branches, and for `None`."""
+    if not (isinstance(value, float) and math.isnan(value)):
+        return value
+    choices = slot.variable._options.values if isinstance(slot.variable, Categorical) else ()
+    return None if any(choice is None for choice in choices) else outline.LEFT_OUT
 
 
 def _is_leaf(node: Any) -> bool:

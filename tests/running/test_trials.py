@@ -171,6 +171,17 @@ def test_earlier_evaluations_help_a_related_search_and_let_an_unrelated_one_go()
     assert np.median(losses) < 1.5
 
 
+def test_a_frame_of_trials_is_as_good_as_their_result_despite_its_gaps():
+    leaf = {"n": cc.Int(0, 5), "norm": cc.Categorical(["batch", None])}
+    space = cc.OneOf({"a": leaf, "b": {"bias": cc.Categorical([True, False])}})
+    losses = {"a": lambda q: q["n"] + (q["norm"] is not None), "b": lambda q: 9.0}
+    result, opt = search(lambda p: p.switch(losses), space), cc.CatCMA(space)
+    frame = pd.DataFrame(result.trials)
+    assert frame.isna().any(axis=1).all()
+    for earlier in (frame, frame.to_dict("records")):
+        assert_same(opt.init(0, earlier=earlier), opt.init(0, earlier=result))
+
+
 @pytest.mark.parametrize("options", [{}, {"surrogate": True}, {"jit": True}])
 def test_earlier_points_of_every_kind_cost_nothing_and_are_never_the_result(options):
     good = {"x": [1.0, 1.0], "rate": 0.03, "n": 7, "kind": "c"}
