@@ -72,7 +72,7 @@ def separate(traced: Any) -> tuple[Operations, list[Any]]:
         if any(not isinstance(x, core.Literal) and x in moving for x in operands):
             moving.update(equation.outvars)
             for place, x in enumerate(operands if equation.primitive.name in _ARITHMETIC else ()):
-                if isinstance(x, core.Literal) and len(numbers) < _MOST_NUMBERS:
+                if _is_a_passable_number(x) and len(numbers) < _MOST_NUMBERS:
                     operands[place] = core.Var(x.aval)
                     numbers.append(operands[place])
                     data.append(np.asarray(x.val, x.aval.dtype))  # type: ignore[attr-defined]
@@ -80,6 +80,12 @@ def separate(traced: Any) -> tuple[Operations, list[Any]]:
     inputs = [*jaxpr.constvars, *numbers, *jaxpr.invars]
     names = jaxpr.debug_info.with_unknown_names()
     return Operations(core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, names)), data
+
+
+def _is_a_passable_number(x: Any) -> bool:
+    """As an argument, a float64 would be rounded if only the function has turned those on."""
+    is_number = isinstance(x, core.Literal)
+    return is_number and jax.dtypes.canonicalize_dtype(x.aval.dtype) == x.aval.dtype
 
 
 def _with_refs_read(traced: Any) -> Any:

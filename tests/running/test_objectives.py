@@ -82,6 +82,16 @@ def test_writing_to_a_ref_is_refused_and_not_lost():
     assert search(fn, jit=False, surrogate=False, max_evaluations=9).evaluations == calls[...] == 9
 
 
+def test_an_objective_may_turn_float64_on_for_itself():
+    data = np.full(3, 1 + 2e-12)
+
+    def fn(x):
+        with jax.enable_x64(True):
+            return distance(x.astype(jnp.float64) * 1e-12 + 1.0, data).astype(jnp.float32)
+
+    np.testing.assert_allclose(search(fn).params, 2, atol=1e-2)
+
+
 def test_a_changed_exponent_or_branch_is_another_program():
     for power, use_abs in [(6, False), (4, False), (4, True)]:
 
