@@ -163,6 +163,8 @@ class Objective:
 
 
 def _check_signature(fn: Callable[..., Any], leading: list[str], more: int) -> None:
+    if "__signature__" in getattr(fn, "__dict__", ()):  # a decorator's, which may fill in the rest
+        return
     try:
         signature = inspect.signature(fn, follow_wrapped=False)
     except (TypeError, ValueError):  # not every callable tells

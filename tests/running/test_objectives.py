@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import inspect
 import json
 import types
 import weakref
@@ -90,6 +91,15 @@ def test_an_objective_may_turn_float64_on_for_itself():
             return distance(x.astype(jnp.float64) * 1e-12 + 1.0, data).astype(jnp.float32)
 
     np.testing.assert_allclose(search(fn).params, 2, atol=1e-2)
+
+
+def test_a_decorator_may_fill_in_arguments_that_its_signature_shows():
+    @functools.wraps(distance)
+    def configured(x):
+        return distance(x, 1.0)
+
+    configured.__signature__ = inspect.signature(distance)
+    np.testing.assert_allclose(search(configured).params, 1, atol=1e-3)
 
 
 def test_a_changed_exponent_or_branch_is_another_program():
