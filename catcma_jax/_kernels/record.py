@@ -44,6 +44,9 @@ class Fixed:
     def __hash__(self) -> int:
         return hash(type(self.value))
 
+    def __repr__(self) -> str:
+        return f"Fixed({self.value!r})"
+
 
 def select(mask: jax.Array, chosen: Tree, otherwise: Tree) -> Tree:
     """Choose between two pytrees, leaf by leaf, by a mask over their last axis."""
