@@ -97,11 +97,11 @@ def networks(family, seeds, only):
         if not re.search(only, name):
             continue
         # GPSampler's cost grows with the cube of the trials.
-        marks, count = ([99], 3) if name == "GPSampler" else ([99, 299], 40 // len(loaded))
+        marks = [99] if name == "GPSampler" else [99, 299]
         ranks = [
             table.rank(solver(table, marks[-1] + 1, 100 * number + seed)[marks])
             for number, table in enumerate(loaded)
-            for seed in range(seeds or count)
+            for seed in range(seeds or 40 // len(loaded))
         ]
         row(name, *(f"{x:.2f}" for x in np.exp(np.log(ranks).mean(axis=0))))
 
