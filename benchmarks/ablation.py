@@ -1,4 +1,4 @@
-"""What each ingredient of the default recipe is worth, on each kind of landscape.
+"""What each ingredient of the default variant is worth, on each kind of landscape.
 
 Each figure is a geometric mean of evaluations over six mixes of variables, with restarts, as a
 ratio to the default's. A failure counts as three times the budget.
@@ -15,27 +15,32 @@ import numpy as np
 import catcma_jax as cc
 from benchmarks import suite
 from benchmarks.common import environment, header, row
-from catcma_jax._distributions.rates import RECIPES
-from catcma_jax._optimiser.catcma import from_parts, parts
+from catcma_jax._ask_tell.optimiser import from_parts, parts
+from catcma_jax._core.restarts import RandomRestarter
+from catcma_jax._distributions.rates import VARIANTS
 
 CHANGES = {
     "default": {},
-    "the paper's recipe": dataclasses.asdict(RECIPES["paper"]),
-    "no negative weights": {"active": False},
+    "the paper's variant": dataclasses.asdict(VARIANTS["paper"]) | {"restarter": RandomRestarter},
+    "no negative weights": {"negative_weights": False},
     "no mirrored pairs": {"mirrored": False},
     "no orthogonal draws": {"orthogonal": False},
     "the paper's ξ": {"mutation_share": 0.27},
-    "the paper's step-size rates": {"brisk": False},
-    "the paper's covariance rates": {"eager": False},
-    "no tour": {"touring": False},
+    "the paper's step-size rates": {"fast_step_size": False},
+    "the paper's covariance rates": {"fast_covariance": False},
+    "no local search": {"restarter": RandomRestarter},
 }
 
 
 def log_evaluations(mix, change, seeds):
     """The mean logarithm for each kind of landscape."""
-    recipe = dataclasses.replace(RECIPES["default"], **change)
-    space, plan = parts(cc.CatCMA(mix.space()))
-    opt = from_parts(space, plan.replace(recipe=recipe).resized(plan.size))
+    space, config = parts(cc.CatCMA(mix.space()))
+    flags = dict(change)
+    components = config.components._replace(
+        restarter=flags.pop("restarter", config.components.restarter)
+    )
+    config = config.replace(variant=dataclasses.replace(config.variant, **flags))
+    opt = from_parts(space, config.replace(components=components).with_default_rates(), cc.CatCMA)
     budget, targets = 2000 * sum(mix[:3]), jnp.array(list(suite.KINDS.values()))
 
     def one(kind, seed):
@@ -60,7 +65,7 @@ def main():
     parser.add_argument("--only", default="", help="a pattern for the names of changes")
     args = parser.parse_args()
     environment()
-    header("recipe", "all", *suite.KINDS)
+    header("variant", "all", *suite.KINDS)
     default = None
     for name, change in CHANGES.items():
         if change and not re.search(args.only, name):

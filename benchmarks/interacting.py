@@ -110,7 +110,7 @@ PROBLEMS = {
     "a dozen choices": (6, 5, [12], basins(12, 6, 1), bowl, 6000),
     "6 idle variables": (4, 5, [6] + [5] * 6, basins(6, 4, 1), bowl, 6000),
 }
-# Written after the tour was tuned. The last two then showed up a fault in its looks.
+# The first three played no part in tuning the local search. The last two shaped its screening.
 PROBLEMS |= {
     "6 winding channels": (3, 5, [6], basins(6, 3, 0, True), winding, 6000),
     "4 bowls of condition 1e6": (4, 5, [4], basins(4, 4, 3, True), bowl, 6000),

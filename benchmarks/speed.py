@@ -9,7 +9,7 @@ import jax
 import catcma_jax as cc
 from benchmarks import contenders as c
 from benchmarks.common import environment, header, row
-from catcma_jax._optimiser.catcma import parts
+from catcma_jax._ask_tell.optimiser import parts
 
 
 def headline(rounds):
@@ -19,20 +19,25 @@ def headline(rounds):
         ("minimize(runs=1024)", c.minimized(10, 10, 1024, 200), "cmaes.CatCMA", peer),
         ("jit(vmap(scan)), 1,024 runs", batch, "cmaes.CatCMA", peer),
         ("one run under scan", c.scanned(10, 10, None, 200), "cmaes.CatCMA", peer),
-        ("a Python loop", c.python_loop(10, 10, 200), "cmaes.CatCMA", peer),
+        ("a Python loop of ask and tell", c.python_loop(10, 10, 200), "cmaes.CatCMA", peer),
         (
-            "1,024 runs, floats only",
+            "1,024 runs, 10 floats only",
             c.scanned(10, 0, 1024, 50, population_size=12),
             "evosax",
             evosax,
         ),
         (
-            "the default, 1,024 runs",
+            'variant="default", 1,024 runs',
             c.scanned(10, 10, 1024, 50, variant="default"),
-            "the paper's",
+            "the paper's variant",
             batch,
         ),
-        ("an evaluation with jit=False", c.in_python(2000), "cmaes.CatCMAwM", with_margin),
+        (
+            "one evaluation with jit=False, no surrogate",
+            c.in_python(2000),
+            "cmaes.CatCMAwM",
+            with_margin,
+        ),
     ]
     c.race([peer, evosax, with_margin, *(case[1] for case in cases)], rounds)
     header("case", "compile s", "µs", "peer", "peer's µs", "speed ratio")
@@ -49,9 +54,9 @@ def headline(rounds):
 def dimensions(rounds):
     header("floats", "runs", "compile s", "µs", "× evosax", "× cmaes.CMA")
     for n, batch, cycles in [(3, 1024, 300), (30, 128, 32), (100, 16, 8), (1000, 2, 1)]:
-        # Whole cycles, so that each decomposition is paid for.
-        gap = parts(cc.CatCMA(cc.Float(shape=n), variant="paper"))[1].decomposition_gap
-        generations = gap * cycles
+        # Whole cycles, so that each decomposition is timed.
+        cycle = parts(cc.CatCMA(cc.Float(shape=n), variant="paper"))[1].decomposition_interval
+        generations = cycle * cycles
         # The peers do the same work in every generation, so a few are enough.
         few = 3 if n > 100 else generations
         peer = c.with_cmaes(n, 0, few)

@@ -85,8 +85,8 @@ def main():
     found, spent = np.sum(result.fitness <= 1e-6), np.median(result.evaluations)
     print(f"Compiled, {found} of {len(seeds)} get below 1e-6, in a median of {spent:,.0f}.")
     solvers = {
-        "OneOf": minimizing(nested),
-        "flattened by hand": minimizing(flattened),
+        "OneOf with jit=False": minimizing(nested),
+        "the same tree, flattened by hand": minimizing(flattened),
         "CatCMASampler": studying(CatCMASampler),
         "TPESampler": studying(optuna.samplers.TPESampler),
     }

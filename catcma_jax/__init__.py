@@ -9,15 +9,16 @@
 (1.0, 7, 's')
 """
 
-from catcma_jax._optimiser.catcma import CatCMA
-from catcma_jax._optimiser.outcome import Outcome
-from catcma_jax._optimiser.state import Population, State
-from catcma_jax._optimiser.stopping import Status
-from catcma_jax._running.checkpoint import load, save
-from catcma_jax._running.front import Front
-from catcma_jax._running.minimize import minimize
-from catcma_jax._running.pareto import ParetoCatCMA, pareto
-from catcma_jax._running.result import Result
+from catcma_jax._ask_tell.optimiser import CatCMA
+from catcma_jax._ask_tell.pareto import ParetoCatCMA
+from catcma_jax._checkpoint.states import load, save
+from catcma_jax._core.outcome import Outcome
+from catcma_jax._core.termination import Status
+from catcma_jax._minimize.minimize import minimize
+from catcma_jax._minimize.pareto import pareto
+from catcma_jax._results.front import Front
+from catcma_jax._results.result import Result
+from catcma_jax._results.state import Population, State
 from catcma_jax._space.branches import Branch, OneOf
 from catcma_jax._space.choice import Choice
 from catcma_jax._space.listed import Categorical, Ordinal

@@ -5,53 +5,54 @@ import math
 import numbers
 from collections.abc import Collection, Hashable
 from types import ModuleType
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+
+from catcma_jax._numbers import unwrapped
 
 
-def whole_number(name: str, value: Any, least: int, most: int) -> int:
-    """`value` as an `int`, however it is spelled: `8`, `8.0`, `np.int64(8)`."""
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    """The argument `name` as an `int` from `least` to `most`. It may be spelled as a float."""
     number = real_number(name, value)
     if not least <= number <= most or number % 1:
         raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}, not {value}.")
     return int(number)
 
 
-def real_number(name: str, value: Any) -> float:
-    """`value` as a `float` that is not NaN."""
+def real_number(name: str, value: object) -> float:
+    """The argument `name` as a `float`. It must be one concrete number, and not NaN."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} must be known when tracing: make it a static argument.")
-    number = value.item() if isinstance(value, jax.Array | np.ndarray) and not value.ndim else value
+    number = unwrapped(value)
+    if isinstance(number, jax.Array | np.ndarray) and not number.ndim:
+        number = number.item()
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or math.isnan(number):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     return float(number)
 
 
-def one_of(name: str, value: Any, options: Collection[Any]) -> None:
+def one_of(name: str, value: object, options: Collection[object]) -> None:
     """Refuse a value that is not among the options."""
     if not isinstance(value, Hashable) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
 
 
-def flag(name: str, value: Any) -> bool:
+def within_limit(what: str, count: int, most: int, advice: str = "") -> None:
+    """Refuse a count of `what` that is past a limit of size."""
+    if count > most:
+        raise ValueError(f"There are {count:,} {what}, and the limit is {most:,}. {advice}".strip())
+
+
+def flag(name: str, value: object) -> bool:
     """`value` as a `bool`. A string such as `"no"` would read as true, so it is refused."""
     one_of(name, value, (True, False))
     return bool(value)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is being traced, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_outermost() -> bool:
-    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
-    current = core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current == core.get_opaque_trace_state()
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

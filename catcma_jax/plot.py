@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from catcma_jax import CatCMA, Front, Result, State
+from catcma_jax._ask_tell.optimiser import parts
 from catcma_jax._checks import import_extra
-from catcma_jax._optimiser.catcma import parts
-from catcma_jax._optimiser.state import to_run
+from catcma_jax._results.state import to_run
 
 plt = import_extra("matplotlib.pyplot", "plot")
 
@@ -167,10 +167,10 @@ def diagnostics(opt: CatCMA, states: State | Sequence[State]) -> Any:
 
 
 def _active(opt: CatCMA, run: State) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the coordinates and categorical variables that the last answer uses."""
+    """The numbers of the coordinates and categorical variables that the last best point uses."""
     if not (conditions := parts(opt)[1].conditions):
         return np.arange(run.mean.shape[1]), np.arange(run.probabilities.shape[1])
-    *coordinates, categories = conditions.of(to_run(run, lanes=False).judge.answer, axis=-1)
+    *coordinates, categories = conditions.of(to_run(run, lanes=False).incumbent.point, axis=-1)
     flags = [flag for kind in coordinates if kind is not None for flag in kind[-1]]
     return np.flatnonzero(flags), np.flatnonzero(categories[-1])
 

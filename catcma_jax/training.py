@@ -28,15 +28,16 @@ def chosen_optimizer(choice: Any, *args: Any, **kwargs: Any) -> optax.GradientTr
         *args: Hyperparameters for the chosen function. They may be traced.
         **kwargs: The same, by name.
 
-    >>> import optax
-    >>> import catcma_jax as cc
-    >>> space = {"rule": cc.Categorical([optax.sgd, optax.adam]), "rate": cc.Float(0.01, 1)}
-    >>> def first_step(p):
-    ...     optimizer = chosen_optimizer(p["rule"], p["rate"])
-    ...     return optimizer.update(1.0, optimizer.init(0.0))[0]
-    >>> opt = cc.CatCMA(space)
-    >>> jax.vmap(first_step)(opt.ask(opt.init(0)).params).shape
-    (6,)
+    Example:
+        >>> import optax
+        >>> import catcma_jax as cc
+        >>> space = {"rule": cc.Categorical([optax.sgd, optax.adam]), "rate": cc.Float(0.01, 1)}
+        >>> def first_step(p):
+        ...     optimizer = chosen_optimizer(p["rule"], p["rate"])
+        ...     return optimizer.update(1.0, optimizer.init(0.0))[0]
+        >>> opt = cc.CatCMA(space)
+        >>> jax.vmap(first_step)(opt.ask(opt.init(0)).params).shape
+        (6,)
     """
     if not isinstance(choice, Choice):
         return _made(choice, args, kwargs)

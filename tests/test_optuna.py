@@ -2,6 +2,7 @@ import copy
 import math
 import pickle
 import sqlite3
+import warnings
 
 import numpy as np
 import optuna
@@ -313,3 +314,141 @@ def test_several_objectives_in_any_directions_with_a_constraint_and_a_new_proces
         study.sampler.recommend(study)
     with pytest.raises(ValueError, match="several objectives"):
         open_study(sampler=CatCMASampler(noisy=True), **ways).optimize(objective, n_trials=1)
+
+
+def three_floats(trial):
+    return sum((trial.suggest_float(name, -5, 5) - 1) ** 2 for name in "xyz")
+
+
+containers_allowed = pytest.mark.filterwarnings("ignore:Choices for a categorical")
+
+
+@containers_allowed
+@pytest.mark.parametrize(
+    "choices",
+    [
+        lambda: [[64], [64, 64]],
+        lambda: [{"depth": 1}, {"depth": [2, 3]}, {1, 2}],
+        lambda: [0.0, float("nan"), 1.0],
+        lambda: ["a", np.float32("nan"), None],
+    ],
+    ids=["lists", "dicts", "nan", "numpy nan"],
+)
+def test_unhashable_and_nan_choices_are_searched(choices):
+    def objective(trial):
+        own = choices()  # new objects in each trial
+        return three_floats(trial) + (repr(trial.suggest_categorical("c", own)) != repr(own[1]))
+
+    study = open_study(sampler=CatCMASampler(0, independent_sampler=(spare := Counting(0))))
+    study.optimize(objective, n_trials=300)
+    assert spare.needed == 4
+    assert study.best_value < 1e-3
+
+
+@containers_allowed
+def test_such_choices_as_parent_and_child_resume_from_sqlite(tmp_path):
+    def objective(trial):
+        value = trial.suggest_float("x", -5, 5) ** 2
+        if trial.suggest_categorical("layers", [[64], [64, 64], float("nan")]) != [64, 64]:
+            return value + 1
+        return value + (trial.suggest_categorical("rule", [{"a": 1}, float("nan")]) != {"a": 1})
+
+    def sampler():
+        return CatCMASampler(0, surrogate=False, independent_sampler=Counting(0))
+
+    unbroken = open_study(sampler=sampler())
+    unbroken.optimize(objective, n_trials=90)
+    for _ in range(2):
+        study = open_study(tmp_path / "s.db", spied := sampler())
+        study.optimize(objective, n_trials=45)
+    assert spied._independent.needed == 0
+    assert repr([sorted(t.params.items()) for t in study.trials]) == repr(
+        [sorted(t.params.items()) for t in unbroken.trials]
+    )
+    assert study.best_value < 0.1
+
+
+@containers_allowed
+def test_choices_that_a_journal_gives_back_changed_are_searched(tmp_path):
+    def objective(trial):
+        choice = trial.suggest_categorical("c", [(64,), (64, 64), {1: (2,)}])
+        assert not isinstance(choice, list)
+        return float(choice != {1: (2,)})
+
+    journal = optuna.storages.journal.JournalFileBackend(str(tmp_path / "s.log"))
+    sampler = CatCMASampler(0, surrogate=False, independent_sampler=(spare := Counting(0)))
+    study = optuna.create_study(storage=optuna.storages.JournalStorage(journal), sampler=sampler)
+    study.optimize(objective, n_trials=30)
+    assert spare.needed == 1
+    assert study.best_value == 0
+    assert sampler.recommend(study) == {"c": {1: (2,)}}
+
+
+@containers_allowed
+def test_tuples_that_first_appear_after_tpes_startup_are_searched_in_sqlite(tmp_path):
+    def objective(trial):
+        value = two_floats(trial)
+        if trial.number > 11:
+            value += len(trial.suggest_categorical("c", [(1,), (1, 2)]))
+        return value
+
+    study = open_study(tmp_path / "s.db", CatCMASampler(0, surrogate=False))
+    study.optimize(objective, n_trials=30)
+    assert study.sampler.recommend(study)["c"] in [(1,), (1, 2)]
+
+
+def with_single_values(trial):
+    fixed = trial.suggest_int("n", 3, 3) + len(trial.suggest_categorical("only", ["a"]))
+    return two_floats(trial) + fixed - 4
+
+
+def with_a_varying_range(trial):
+    value = two_floats(trial)
+    return value + 0.01 * trial.suggest_float("below", -6, trial.params["x"]) ** 2
+
+
+def with_both_in_branches(trial):
+    value = two_floats(trial)
+    if trial.suggest_categorical("branch", ["good", "bad"]) == "bad":
+        return value + 5 + trial.suggest_int("m", 1, 1) + trial.suggest_float("v", 0, value + 1)
+    return value + trial.suggest_int("n", 0, 0) + 0.01 * trial.suggest_float("w", 0, value + 1)
+
+
+def with_a_branch_on_a_float(trial):
+    value = two_floats(trial)
+    return value + (trial.suggest_float("z", 0, 1) if trial.params["x"] < 1 else 0)
+
+
+def value_of_recommendation(study, objective):
+    """Also checks that it has just the names that the objective asks for, each in its range."""
+    params = study.sampler.recommend(study)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        value = objective(trial := optuna.trial.FixedTrial(params))
+    assert trial.params == params
+    return value
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+@pytest.mark.parametrize(
+    "objective",
+    [with_single_values, with_a_varying_range, with_both_in_branches, with_a_branch_on_a_float],
+)
+def test_a_recommendation_can_be_passed_to_a_fixed_trial(objective, noisy):
+    sampler = CatCMASampler(0, noisy=noisy, surrogate=False, independent_sampler=Counting(0))
+    study, rng = open_study(sampler=sampler, direction="maximize"), np.random.default_rng(0)
+    for _ in range(40):
+        study.optimize(lambda trial: 0.1 * noisy * rng.normal() - objective(trial), n_trials=7)
+        value = value_of_recommendation(study, objective)
+    assert value < 0.5
+
+
+def test_a_recommendation_has_the_parameters_that_the_objective_has_gained():
+    def extended(trial):
+        return 1 + with_single_values(trial) + trial.suggest_float("z", 0, 1)
+
+    study = open_study(sampler=CatCMASampler(0, surrogate=False))
+    study.optimize(two_floats, n_trials=60)
+    for _ in range(4):
+        study.optimize(extended, n_trials=2)
+        assert value_of_recommendation(study, extended) < 3

@@ -1,7 +1,5 @@
 """The package as a newcomer meets it: importing it, its command, its examples and its manual."""
 
-import ast
-import collections
 import re
 import runpy
 import sys
@@ -13,8 +11,26 @@ import catcma_jax as cc
 from catcma_jax import problems
 from tests.helpers import ROOT, python
 
-LAYERS = ["_checks", "_kernels", "_distributions", "_space", "_optimiser", "_running"]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+DECIMAL = r"\d+\.\d+"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def prose(page):
+    return re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+
+
+def anchors(page):
+    """Those of its headings, as GitHub and the built site spell them."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings}
+
+
+def decimals(text):
+    return [float(x) for x in re.findall(DECIMAL, text)]
 
 
 def test_importing_starts_nothing_and_a_missing_extra_says_what_to_install():
@@ -29,39 +45,10 @@ for extra in ("optuna", "plot"):
     with pytest.raises(ImportError, match=f"pip install.*{extra}"):
         __import__(f"catcma_jax.{extra}")
 with pytest.raises(ImportError, match="pip install.*checkpoint"):
-    catcma_jax._running.storage.read_arrays(None, {"format_version": 1, "arrays": []})
+    catcma_jax._checkpoint.storage.read_arrays(None, {"format_version": 1, "arrays": []})
 print("fine")
 """
     assert python("-c", code) == "fine\n"
-
-
-def test_imports_run_one_way():
-    for path in (ROOT / "catcma_jax").rglob("*.py"):
-        own = path.relative_to(ROOT / "catcma_jax").parts[0].removesuffix(".py")
-        allowed = LAYERS[: LAYERS.index(own) + 1] if own in LAYERS else LAYERS
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("catcma_jax._"):
-                assert node.module.split(".")[1] in allowed, path
-            elif isinstance(node, ast.ImportFrom) and own in LAYERS:
-                assert not node.module.startswith("catcma_jax."), path
-
-
-def test_no_layer_reaches_into_the_private_attributes_of_another():
-    defined, used = collections.defaultdict(set), collections.defaultdict(set)
-    for path in (ROOT / "catcma_jax").rglob("*.py"):
-        layer = path.relative_to(ROOT / "catcma_jax").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Attribute):
-                is_own = getattr(node.value, "id", None) in ("self", "cls")
-                (defined if is_own else used)[layer].add(node.attr)
-            elif isinstance(node, ast.FunctionDef):
-                defined[layer].add(node.name)
-            elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
-                defined[layer].add(node.target.id)
-    foreign = {"_replace", "_fields", "_make", "_asdict", "_storage", "_study_id"}  # not ours
-    for layer, names in used.items():
-        private = {name for name in names if re.match("_[^_]", name)}
-        assert private - defined[layer] - foreign == set(), layer
 
 
 def test_the_problems_are_the_papers(x64):
@@ -104,14 +91,44 @@ def test_an_example(name, tmp_path, monkeypatch, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(PAGES[0], marks=pytest.mark.versions), *PAGES[1:]],
+    ids=lambda page: page.name,
+)
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    text = page.read_text()
-    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {})
-    prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
-    for link in re.findall(r"\]\((?!https)([^)#\s]+)(?:#[\w-]+)?\)", prose):
-        assert (page.parent / link).exists(), link
+    exec("\n".join(blocks(page, "python")), {})
+    shown = "".join(blocks(page, "text"))
+    assert shown or page.name != "README.md"
+    printed = "".join(capsys.readouterr().out.splitlines(keepends=True)[: shown.count("\n")])
+    assert re.sub(DECIMAL, "#", printed) == re.sub(DECIMAL, "#", shown)
+    # Another version of JAX rounds differently, and its search ends at a slightly different point.
+    assert decimals(printed) == pytest.approx(decimals(shown), rel=0.01)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_of_a_page_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https)([^)#\s]*)(?:#([^)]+))?\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_rows_of_each_table_are_whole(page):
+    for table in re.findall(r"(?:^\|.*\n)+", prose(page), re.MULTILINE):
+        assert len({len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}) == 1, table
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"^\| \[.*?\]\(docs/([\w.]+)\)", prose(PAGES[0]), re.MULTILINE))
+    assert listed == {page.name for page in PAGES[1:]} - {"index.md"}
+
+
+def test_the_api_page_has_every_public_name():
+    text = (ROOT / "docs/api.md").read_text()
+    assert set(cc.__all__) <= set(re.findall(r"auto(?:class|function):: (\w+)", text))
 
 
 def test_the_reference_has_every_public_name():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._kernels.record import Record, static
 
-_ALPHA = 1.5  # the signal-to-noise ratio that the trust region aims for
+_ALPHA = 1.5  # ASNG's α: δ grows while ‖s‖² / γ is above it, and shrinks while it is below
 
 
 class Categories(Record):
@@ -16,9 +16,10 @@ class Categories(Record):
 
     Attributes:
         q: The probabilities, `(cells,)` in the layout of `table`.
-        s: The accumulated gradient, `(cells,)`.
-        gamma: γ, `()`: what ‖s‖² would be without any signal.
-        delta: δ, `()`: the radius of the trust region.
+        s: The evolution path of the normalised natural gradient, `(cells,)`.
+        gamma: γ, `()`: what ‖s‖² would be if successive gradients were unrelated.
+        delta: δ, `()`: the radius of the trust region, in the Fisher metric.
+        table: The layout, with a column for each variable and a cell for each category.
     """
 
     q: jax.Array
@@ -29,7 +30,7 @@ class Categories(Record):
 
 
 class Gradient(Record):
-    """The estimated natural gradient.
+    """The estimated natural gradient G with respect to q. F is the Fisher information matrix.
 
     Attributes:
         raw: G, `(cells,)`.
@@ -49,21 +50,29 @@ def start(q: jax.Array, table: Ragged) -> Categories:
     )
 
 
-def lean_towards(c: Categories, shares: jax.Array, weight: jax.Array | float) -> Categories:
-    """Mix `(cells,)` shares into q with a `()` weight. A column of zeros changes nothing."""
+def mix_in(c: Categories, shares: jax.Array, weight: jax.Array | float) -> Categories:
+    """Mix other probabilities into q: q becomes (1 - weight) q + weight shares.
+
+    `shares` is `(cells,)` and `weight` is `()`. A variable whose shares are all zero keeps its q.
+    """
     return c.replace(q=(1 - weight * c.table.total(shares)) * c.q + weight * shares)
 
 
 def natural_gradient(
-    c: Categories, categories: jax.Array, weights: jax.Array, is_whole: bool
+    c: Categories, categories: jax.Array, weights: jax.Array, weights_sum_to_one: bool
 ) -> Gradient:
-    """G for `(λ, N_ca)` categories, with `(λ,)` weights. One of -1 does not count.
+    """Estimate G = Σ_i w_i (one_hot(c_i) - q) from a ranked population.
 
-    If it `is_whole`, each variable's weights are known to sum to 1.
+    Args:
+        c: The distribution that was sampled.
+        categories: c_i, `(λ, N_ca)`. An entry of -1, as for an inactive variable, is left out.
+        weights: w_i, `(λ,)`.
+        weights_sum_to_one: Whether the weights that count are known to sum to 1 for every variable,
+            which saves adding them up.
     """
     eps = jnp.finfo(c.q.dtype).eps
-    counts = c.table.tally(categories, weights)
-    raw = counts - (c.q if is_whole else c.q * c.table.total(counts))
+    counts = c.table.weighted_counts(categories, weights)
+    raw = counts - (c.q if weights_sum_to_one else c.q * c.table.total(counts))
     root = jnp.sqrt(jnp.maximum(c.q, eps**2))
     # A variable's last probability is implied by the others, and its G is minus their sum.
     implied = c.table.total(jnp.where(c.table.rows_below == 0, -raw / (c.q + root), 0))
@@ -73,7 +82,7 @@ def natural_gradient(
 
 
 def update_probabilities(c: Categories, gradient: Gradient, eta: jax.Array | None) -> Categories:
-    """Step to the edge of the trust region, or at `(N_ca,)` fixed rates `eta`."""
+    """Move q along G by the trust region's radius δ or, if given, at `(N_ca,)` rates `eta`."""
     rate = c.delta * gradient.inverse_norm if eta is None else c.table.spread(eta)
     return c.replace(q=c.q + rate * gradient.raw)
 
@@ -87,14 +96,17 @@ def accumulate_gradient(c: Categories, gradient: Gradient) -> Categories:
 
 
 def update_trust_region(c: Categories) -> Categories:
-    """Grow δ while successive gradients agree."""
+    """Grow δ while successive gradients agree, and shrink it while they do not."""
     beta = c.delta / _greatest_radius(c)
     delta = c.delta * jnp.exp(beta * (c.table.grand_total(c.s**2) / _ALPHA - c.gamma))
     return c.replace(delta=jnp.minimum(delta, _greatest_radius(c)))
 
 
 def correct_margin(c: Categories, margin: jax.Array) -> Categories:
-    """Lift probabilities to their `(N_ca,)` margins, at the cost of those above."""
+    """Raise each probability to at least its variable's margin, `(N_ca,)`.
+
+    What the others have above the margin is scaled so that each variable's probabilities sum to 1.
+    """
     least = jnp.where(c.table.rows_below >= 0, c.table.spread(margin), 0)
     excess = jnp.maximum(c.q - least, 0)
     room = 1 - least * (c.table.rows_below + c.table.row[:, None] + 1).astype(c.q.dtype)
@@ -102,4 +114,5 @@ def correct_margin(c: Categories, margin: jax.Array) -> Categories:
 
 
 def _greatest_radius(c: Categories) -> float:
+    """The upper limit of δ: the root of the number of free parameters, Σ (K - 1)."""
     return math.sqrt(sum(c.table.heights) - len(c.table.heights))

@@ -1,7 +1,8 @@
 """The covariance matrix, held in its own eigenbasis.
 
 C = B T Bᵀ, where B is orthogonal and T is nearly diagonal. Updates apply to T, and a rotation of
-both then restores its form. The evolution paths live in the same basis and turn with it.
+both then makes T diagonal again. The evolution paths are in the same basis and rotate with it.
+Sampling uses only the diagonal of T.
 """
 
 from typing import Self
@@ -23,7 +24,7 @@ from catcma_jax._kernels.reductions import (
 )
 
 # Rounding moves B from orthogonal by less than one ulp in each decomposition.
-_MEND_EVERY = 32
+_REORTHOGONALISE_EVERY = 32
 
 
 class Full(Record):
@@ -39,46 +40,54 @@ class Full(Record):
 
     @classmethod
     def unit(cls, like: jax.Array) -> Self:
-        """The identity, for vectors like this `(n,)` one."""
+        """The identity, with the size, dtype and lanes of the `(n,)` vector `like`."""
         eye = jnp.broadcast_to(identity(len(like), like.dtype), (len(like), *like.shape))
         return cls(matrix=eye, axes=eye)
 
     def eigenvalues(self) -> jax.Array:
-        """`(n,)` variances along the axes."""
+        """The `(n,)` variances along the eigenvectors: the diagonal of T."""
         return diagonal(self.matrix)
 
     def variances(self) -> jax.Array:
-        """`(n,)` variances of the coordinates."""
+        """The `(n,)` variances of the coordinates: the diagonal of C."""
         return weighted_total(self.axes**2, self.eigenvalues())
 
     def to_coordinates(self, rows: jax.Array) -> jax.Array:
-        """`(count, n)` vectors, taken out of the eigenbasis."""
+        """B y for `(count, n)` rows y: from the eigenbasis to the search coordinates."""
         return matmul(rows, self.axes)
 
     def to_axes(self, rows: jax.Array) -> jax.Array:
-        """`(count, n)` vectors, taken into the eigenbasis."""
+        """Bᵀ x for `(count, n)` rows x: from the search coordinates to the eigenbasis."""
         return matmul(rows, transpose(self.axes))
 
-    def stretch(self, noise: jax.Array) -> jax.Array:
-        """`(count, n)` standard normal draws as draws from C, both in the eigenbasis."""
-        return jnp.sqrt(self.eigenvalues()) * noise
+    def times_sqrt(self, z: jax.Array) -> jax.Array:
+        """C^½ z for `(count, n)` rows, in the eigenbasis. It turns N(0, I) into N(0, C)."""
+        return jnp.sqrt(self.eigenvalues()) * z
 
-    def unstretch(self, rows: jax.Array) -> jax.Array:
-        """The inverse of `stretch`."""
+    def times_inverse_sqrt(self, rows: jax.Array) -> jax.Array:
+        """C^(-½) y for `(count, n)` rows, in the eigenbasis: the inverse of `times_sqrt`."""
         return rows / jnp.sqrt(self.eigenvalues())
 
-    def learned(
-        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, noise: jax.Array, weights: jax.Array
+    def updated(
+        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, z: jax.Array, weights: jax.Array
     ) -> Self:
-        """The `kept` share of C, plus the outer products of an `(n,)` path and of draws."""
-        rows = jnp.concatenate([path[None], self.stretch(noise)])
+        """The rank-one and rank-μ update: kept C + c_1 p pᵀ + Σ_i w_i y_i y_iᵀ, with y = C^½ z.
+
+        Args:
+            kept: `()`, the factor on the old C.
+            path: p, `(n,)`, in the eigenbasis.
+            c_1: `()`, the rank-one learning rate.
+            z: The samples, `(λ, n)`, in the eigenbasis.
+            weights: w, `(λ,)`, already multiplied by c_μ.
+        """
+        rows = jnp.concatenate([path[None], self.times_sqrt(z)])
         weights = jnp.concatenate([c_1[None], weights])
         return self.replace(
             matrix=kept * self.matrix + matmul(transpose(rows * weights[:, None]), rows)
         )
 
-    def raised_to(self, least: jax.Array) -> Self:
-        """With no eigenvalue below `least`."""
+    def with_eigenvalue_floor(self, least: jax.Array) -> Self:
+        """The matrix with every eigenvalue raised to at least the `()` value `least`."""
         on_diagonal = identity(len(self.matrix), bool)
         matrix = jnp.where(on_diagonal, jnp.maximum(self.matrix, least), self.matrix)
         return self.replace(matrix=matrix)
@@ -86,14 +95,24 @@ class Full(Record):
     def decomposed(
         self, paths: jax.Array, clock: jax.Array, gap: int, exact: bool
     ) -> tuple[Self, jax.Array]:
-        """Turn to T's eigenvectors, with `(2, n)` paths, where `clock` is a multiple of `gap`."""
+        """Rotate the basis to T's eigenvectors, in the generations in which that is due.
+
+        Args:
+            paths: The evolution paths, `(2, n)`, in the old basis.
+            clock: `()`, the number of the generation.
+            gap: A decomposition is due where `clock` is a multiple of this.
+            exact: Iterate to convergence, and not for just one Jacobi sweep.
+
+        Returns:
+            The same C and the same paths, both expressed in the new basis.
+        """
         n = len(self.matrix)
         symmetric = (self.matrix + transpose(self.matrix)) / 2
         vectors = jnp.concatenate([self.axes, transpose(paths)], axis=1)
         due = None if gap == 1 else lax.rem(clock, np.int32(gap)) == 0
         matrix, vectors = eigen.diagonalise(symmetric, vectors, due, exact)
-        drifted = lax.rem(clock, np.int32(gap * _MEND_EVERY)) == 0
-        axes = where_needed(drifted, eigen.mend, vectors[:, :n], n > eigen.JACOBI_LIMIT)
+        drifted = lax.rem(clock, np.int32(gap * _REORTHOGONALISE_EVERY)) == 0
+        axes = where_needed(drifted, eigen.reorthogonalise, vectors[:, :n], n > eigen.JACOBI_LIMIT)
         return self.replace(matrix=matrix, axes=axes), transpose(vectors[:, n:])
 
 
@@ -122,19 +141,19 @@ class Diagonal(Record):
     def to_axes(self, rows: jax.Array) -> jax.Array:
         return rows
 
-    def stretch(self, noise: jax.Array) -> jax.Array:
-        return jnp.sqrt(self.matrix) * noise
+    def times_sqrt(self, z: jax.Array) -> jax.Array:
+        return jnp.sqrt(self.matrix) * z
 
-    def unstretch(self, rows: jax.Array) -> jax.Array:
+    def times_inverse_sqrt(self, rows: jax.Array) -> jax.Array:
         return rows / jnp.sqrt(self.matrix)
 
-    def learned(
-        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, noise: jax.Array, weights: jax.Array
+    def updated(
+        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, z: jax.Array, weights: jax.Array
     ) -> Self:
-        squares = self.matrix * weighted_total(noise * noise, weights)
+        squares = self.matrix * weighted_total(z * z, weights)
         return self.replace(matrix=kept * self.matrix + c_1 * path**2 + squares)
 
-    def raised_to(self, least: jax.Array) -> Self:
+    def with_eigenvalue_floor(self, least: jax.Array) -> Self:
         return self.replace(matrix=jnp.maximum(self.matrix, least))
 
     def decomposed(

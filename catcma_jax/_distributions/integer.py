@@ -14,11 +14,17 @@ from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._kernels.elementary import inverse_normal_tail, normal_tail
 from catcma_jax._kernels.reductions import total
 
-_LEAST_CHANCE = 1e-9
+_LEAST_CHANCE = 1e-9  # a floor on α, which keeps `inverse_normal_tail` within its range
 
 
 class Cell(NamedTuple):
-    """The coordinates that round to one integer. At an end of the range a side is infinite."""
+    """The interval of coordinates that round to one integer, for each integer variable.
+
+    Attributes:
+        lower: The lower edge, `(..., N_in)`. It is -inf for the least value.
+        centre: The coordinate of the integer itself.
+        upper: The upper edge. It is +inf for the greatest value.
+    """
 
     lower: jax.Array
     centre: jax.Array
@@ -26,10 +32,19 @@ class Cell(NamedTuple):
 
 
 def centring(x: jax.Array, centres: jax.Array, left: jax.Array, selected: jax.Array) -> jax.Array:
-    """Moves that put the selected samples which `left` the mean's cell on their own integer.
+    """Integer centring: move selected samples that left the mean's cell to their cell's centre.
 
-    The samples that stayed move towards their centre too, as far as that cancels the bias.
-    All are `(λ, N_in)`.
+    Selected samples that stayed move towards their centre too, as far as that cancels the bias
+    which the first moves give the mean. All arrays are `(λ, N_in)`, or broadcast to that.
+
+    Args:
+        x: The samples' integer coordinates.
+        centres: The centre of the cell that each lies in.
+        left: Whether that cell differs from the mean's.
+        selected: Whether the sample has a positive weight, and the variable is active in it.
+
+    Returns:
+        What to add to `x`.
     """
     to_centre = jnp.where(selected, centres - x, 0)
     moves = jnp.where(left, to_centre, 0)
@@ -43,9 +58,16 @@ def centring(x: jax.Array, centres: jax.Array, left: jax.Array, selected: jax.Ar
 def correct_margin(
     g: Gaussian, cell: Cell, alpha: jax.Array, ceiling: jax.Array
 ) -> tuple[Gaussian, jax.Array]:
-    """Hold each chance of leaving the mean's `cell` between `alpha` and `(N_in,)` ceilings.
+    """Correct m and A so that each integer's chance of leaving its cell stays within limits.
 
-    Returns the corrected Gaussian and those chances.
+    Args:
+        g: The Gaussian, whose last N_in coordinates are the integers.
+        cell: The cell that holds the mean, `(N_in,)`.
+        alpha: α, `()`, the least chance that a sample falls outside that cell.
+        ceiling: The greatest such chance, `(N_in,)`. Where it is below α, α wins.
+
+    Returns:
+        The corrected Gaussian, and the `(N_in,)` chances after the correction.
     """
     first = len(g.mean) - len(ceiling)
     mean, deviation = g.mean[first:], g.deviations()[first:]
@@ -65,15 +87,18 @@ def correct_margin(
     z_below, z_above, z_end, z_alpha = inverse_normal_tail(jnp.minimum(tails, 0.499))
     inner_deviation = (cell.upper - cell.lower) / (z_below + z_above)
     inner_mean = cell.lower + z_below * inner_deviation
-    is_sound = ~at_end & (jnp.minimum(below, above) >= alpha / 2) & (spare <= room)
+    is_within_limits = ~at_end & (jnp.minimum(below, above) >= alpha / 2) & (spare <= room)
 
-    # At an end there is one way out, and the mean need not pass the centre to keep it open.
-    way_out = jnp.where(jnp.isinf(cell.lower), cell.upper, cell.lower)
-    end_deviation = jnp.maximum(deviation, jnp.abs(cell.centre - way_out) / z_alpha)
-    end_mean = way_out + jnp.sign(cell.centre - way_out) * z_end * end_deviation
+    # At an end of the range the cell has one finite edge. The deviation is raised until a mean at
+    # the centre would cross that edge with chance α, and the mean is then placed to give `chance`.
+    threshold = jnp.where(jnp.isinf(cell.lower), cell.upper, cell.lower)
+    end_deviation = jnp.maximum(deviation, jnp.abs(cell.centre - threshold) / z_alpha)
+    end_mean = threshold + jnp.sign(cell.centre - threshold) * z_end * end_deviation
 
-    mean = jnp.where(is_sound, mean, jnp.where(at_end, end_mean, inner_mean))
-    wanted = jnp.where(is_sound, deviation, jnp.where(at_end, end_deviation, inner_deviation))
+    mean = jnp.where(is_within_limits, mean, jnp.where(at_end, end_mean, inner_mean))
+    wanted = jnp.where(
+        is_within_limits, deviation, jnp.where(at_end, end_deviation, inner_deviation)
+    )
     return g.replace(
         mean=jnp.concatenate([g.mean[:first], mean]),
         scaling=jnp.concatenate([g.scaling[:first], g.scaling[first:] * (wanted / deviation)]),

@@ -22,19 +22,22 @@ from catcma_jax._kernels.reductions import (
     weighted_total,
 )
 
-RANK = 4
-_GAIN_HASTE, _MOST_GAIN_RATE = 20, 0.1
+RANK = 4  # the number of directions
+_GAIN_RATE_FACTOR = 20  # the gains' learning rate, as a multiple of c_1
+_MOST_GAIN_RATE = 0.1  # the upper limit of that rate
 _GREATEST_GAIN = {"float32": 1e8, "float64": 1e14}
-_SWEEPS = 3
+_SWEEPS = 3  # Jacobi sweeps over the Gram matrix in `_principal_components`
 
 
 class LowRank(Diagonal):
-    """A low-rank covariance matrix, with the methods of `Full`.
+    """A diagonal plus low-rank covariance matrix, with the methods of `Full`.
+
+    Its basis is the coordinates, as for `Diagonal`, and `eigenvalues` gives only D².
 
     Attributes:
         matrix: D², `(n,)`.
-        directions: Orthogonal vectors v, `(RANK, n)`, each of length 1 or without any gain.
-        gains: `(RANK,)`.
+        directions: Orthogonal vectors v, `(RANK, n)`, each of length 1 unless its gain is 0.
+        gains: `(RANK,)`, not negative. Before D applies, the variance along v is 1 + gain.
     """
 
     directions: jax.Array
@@ -49,47 +52,57 @@ class LowRank(Diagonal):
         pairs = zip(self.gains, self.directions, strict=True)
         return self.matrix * (1 + sum(gain * v**2 for gain, v in pairs))
 
-    def stretch(self, noise: jax.Array) -> jax.Array:
-        return jnp.sqrt(self.matrix) * self._scaled(noise, jnp.sqrt(1 + self.gains))
+    def times_sqrt(self, z: jax.Array) -> jax.Array:
+        return jnp.sqrt(self.matrix) * self._scaled(z, jnp.sqrt(1 + self.gains))
 
-    def unstretch(self, rows: jax.Array) -> jax.Array:
+    def times_inverse_sqrt(self, rows: jax.Array) -> jax.Array:
         return self._scaled(rows * lax.rsqrt(self.matrix), lax.rsqrt(1 + self.gains))
 
-    def learned(
-        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, noise: jax.Array, weights: jax.Array
+    def updated(
+        self, kept: jax.Array, path: jax.Array, c_1: jax.Array, z: jax.Array, weights: jax.Array
     ) -> Self:
-        squares = weighted_total(noise * noise, weights)
-        white = self.unstretch(path[None])[0]
-        matrix = self.matrix * (kept + c_1 * white**2 + squares)
+        """As `Full.updated`, but in three parts.
+
+        D² gets the diagonal update. Each gain follows the weighted variance of z along its
+        direction. The path then joins the directions, and the `RANK` principal ones are kept.
+        """
+        squares = weighted_total(z * z, weights)
+        whitened = self.times_inverse_sqrt(path[None])[0]
+        matrix = self.matrix * (kept + c_1 * whitened**2 + squares)
         # One gain has far less to learn than the diagonal, so it can learn faster.
         shares = weights / (total(jnp.abs(weights)) + jnp.finfo(weights.dtype).tiny)
-        excess = total(shares[:, None] * (self._along(noise) ** 2 - 1))
-        rate = jnp.minimum(_MOST_GAIN_RATE, _GAIN_HASTE * c_1)
+        excess = total(shares[:, None] * (self._projections(z) ** 2 - 1))
+        rate = jnp.minimum(_MOST_GAIN_RATE, _GAIN_RATE_FACTOR * c_1)
         gains = jnp.maximum((1 + self.gains) * jnp.exp(rate * jnp.clip(excess, -5, 5)) - 1, 0)
-        # Nothing would ever take back what a path of mere chance added.
-        news = jnp.maximum(0, 1 - len(white) / total(white * white))
+        # A random path has a squared length of about n. Only the excess over that counts, because
+        # no later update would remove what a random path added.
+        signal_share = jnp.maximum(0, 1 - len(whitened) / total(whitened * whitened))
         # The directions stay where they are in space, however the diagonal changes.
         old = jnp.sqrt(gains)[:, None] * self.directions * jnp.sqrt(self.matrix)
-        rows = jnp.concatenate([old, jnp.sqrt(c_1 * news) * path[None]]) * lax.rsqrt(matrix)
-        return type(self)(matrix, *_principal(rows))
+        rows = jnp.concatenate([old, jnp.sqrt(c_1 * signal_share) * path[None]]) * lax.rsqrt(matrix)
+        return type(self)(matrix, *_principal_components(rows))
 
-    def _along(self, rows: jax.Array) -> jax.Array:
+    def _projections(self, rows: jax.Array) -> jax.Array:
+        """The `(count, RANK)` components of `(count, n)` rows along the directions."""
         return library_matmul(rows, transpose(self.directions))
 
     def _scaled(self, rows: jax.Array, factors: jax.Array) -> jax.Array:
         """`(count, n)` rows, scaled along the directions by `(RANK,)` factors."""
-        amounts = self._along(rows) * (factors - 1)
+        amounts = self._projections(rows) * (factors - 1)
         return rows + sum(amounts[:, k, None] * self.directions[k] for k in range(RANK))
 
 
-def _principal(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The `RANK` leading eigenvectors and eigenvalues of the sum of the rows' outer products."""
+def _principal_components(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The `(RANK, n)` leading eigenvectors and `(RANK,)` eigenvalues of Σ row rowᵀ.
+
+    `rows` is `(RANK + 1, n)`. They come from its small Gram matrix, so the cost is linear in n.
+    """
     gram = library_matmul(rows, transpose(rows))
     pair = gram, jnp.zeros_like(gram) + identity(len(gram), gram.dtype)
-    gram, turn = lax.fori_loop(0, _SWEEPS, lambda _, pair: eigen.sweep(*pair), pair)
+    gram, rotation = lax.fori_loop(0, _SWEEPS, lambda _, pair: eigen.sweep(*pair), pair)
     ranks = rank(-jnp.nan_to_num(diagonal(gram)))
     order = jnp.arange(RANK, dtype=jnp.int32)[:, None, None] == ranks
-    mix = library_matmul(order.astype(gram.dtype), turn)
+    mix = library_matmul(order.astype(gram.dtype), rotation)
     leading: Any = sum(mix[:, k, None] * row for k, row in enumerate(rows))
     gains = total(leading * leading, axis=1)
     directions = leading * lax.rsqrt(gains + jnp.finfo(gains.dtype).tiny)[:, None]

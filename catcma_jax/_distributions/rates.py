@@ -1,72 +1,76 @@
-"""The hyperparameters: the paper's Table 1, and the recipes that vary it."""
+"""The hyperparameters: the paper's Table 1, and the variants that change it."""
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from catcma_jax._kernels.record import Record
+from catcma_jax._kernels.record import Array, Record
 
+# The names that `margin` accepts. `margins` has the formula of each.
 MARGINS = ("recommended", "large", "small")
-_IDLE_GENERATIONS, _IDLE_SHARE = 3, 0.35
+_IDLE_GENERATIONS = 3  # without progress, after which `damped_rates` lowers c_1 and c_μ
+_IDLE_SHARE = 0.35  # what it multiplies them by
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The ingredients of a variant. The defaults are the paper's.
+class Variant:
+    """The flags and constants that define a variant of the algorithm. The defaults are the paper's.
 
     Attributes:
-        enhanced: Rank-one update, step-size adaptation and trust region.
-        least_variance: Λ_min, where it is above what the dtype needs to stay finite.
-        active: Negative weights on the worse half, in the covariance update.
-        mirrored: Gaussian draws in pairs, z and -z.
-        orthogonal: Gaussian draws at right angles to each other.
-        mutation_share: ξ, the share of a converged population that the margins mutate.
-        brisk: A shorter memory and less damping for σ, which those draws' lower noise allows.
-        eager: Higher rates for a full C in few dimensions, which those draws allow as well.
-            They are `sobered` while the search makes no progress.
-        by_heading: σ follows the directions of the steps alone, whose lengths then cannot drown
-            them. That allows a memory of √n generations in place of n.
-        wary: Learn from a far point that was not drawn as from a plausible one (Hansen, 2011).
-        exact: In float64, decompose C fully in every generation.
-        modelled: Give a costly objective a surrogate, unless the caller says otherwise.
-        touring: Restarts try the other categories, with time for the reals to follow.
+        name: What the caller passes as `variant`.
+        enhanced: Use the rank-one update, step-size adaptation and the trust region. Without them
+            the update is plain information-geometric optimisation (IGO).
+        least_variance: Λ_min, the floor on the eigenvalues of σ² C. The dtype's own floor applies
+            if it is higher.
+        negative_weights: Give the worse half negative weights in the covariance update.
+        mirrored: Draw Gaussian samples in pairs, z and -z.
+        orthogonal: Draw Gaussian samples at right angles to each other.
+        mutation_share: ξ, the share of a converged population in which the margins change at least
+            one discrete variable.
+        fast_step_size: Raise c_σ and lower d_σ. Mirrored, orthogonal samples allow that, since
+            their weighted mean varies less.
+        fast_covariance: Raise c_1 and c_μ for a full C in few dimensions, which those samples allow
+            as well. `damped_rates` lowers them while the search makes no progress.
+        normalised_steps: Accumulate only the direction of each step in the paths, so that changes
+            in the steps' lengths cannot hide their correlation. p_σ can then average over √n
+            generations in place of n.
+        clip_injected: Clip the z of an injected point to a length that a sample could have (Hansen,
+            2011). Otherwise only extreme lengths are clipped.
+        exact_decomposition: In float64, decompose C to convergence in every generation.
     """
 
+    name: str
     enhanced: bool = True
     least_variance: float = 1e-30
-    active: bool = False
+    negative_weights: bool = False
     mirrored: bool = False
     orthogonal: bool = False
     mutation_share: float = 0.27
-    brisk: bool = False
-    eager: bool = False
-    by_heading: bool = False
-    wary: bool = False
-    exact: bool = True
-    modelled: bool = False
-    touring: bool = False
+    fast_step_size: bool = False
+    fast_covariance: bool = False
+    normalised_steps: bool = False
+    clip_injected: bool = False
+    exact_decomposition: bool = True
 
 
-RECIPES = {
-    "default": Recipe(
+VARIANTS = {
+    "default": Variant(
+        "default",
         least_variance=0,
-        active=True,
+        negative_weights=True,
         mirrored=True,
         orthogonal=True,
         mutation_share=0.2,
-        brisk=True,
-        eager=True,
-        wary=True,
-        exact=False,
-        modelled=True,
-        touring=True,
+        fast_step_size=True,
+        fast_covariance=True,
+        clip_injected=True,
+        exact_decomposition=False,
     ),
-    "paper": Recipe(),
-    "igo": Recipe(enhanced=False, least_variance=0),
+    "paper": Variant("paper"),
+    "igo": Variant("igo", enhanced=False, least_variance=0),
 }
 
 
@@ -96,12 +100,9 @@ class Rates(Record):
     integer_margin: jax.Array
 
 
-def default_population_size(dimensions: int, surrogate: bool, noisy: bool) -> int:
-    """λ. The margin's guarantee needs at least 6, and a surrogate gains from refitting often."""
-    size = 4 + int(3 * math.log(max(dimensions, 1)))
-    size = max(6, round(0.6 * size) if surrogate else size)
-    # With noise: mirrored pairs, and the audit.
-    return (size + 4) | 1 if noisy else size
+def default_population_size(variables: int, share: float) -> int:
+    """A share of the paper's λ for so many variables, but at least the 6 that the margin needs."""
+    return max(6, round(share * (4 + int(3 * math.log(max(variables, 1))))))
 
 
 def rank_weights(size: int) -> np.ndarray:
@@ -111,60 +112,64 @@ def rank_weights(size: int) -> np.ndarray:
 
 
 def linear_weights(size: int) -> np.ndarray:
-    """`(λ,)` weights that fall evenly with rank, level at the ends against outliers.
+    """`(λ,)` weights that fall linearly with rank, clipped at both ends to limit outliers.
 
-    They sum to 0, and their sizes to 1.
+    They sum to 0, and their absolute values to 1.
     """
     raw = np.linspace(1, -1, size).clip(-0.7, 0.7)
     return raw / np.abs(raw).sum()
 
 
 def effective_count(weights: np.ndarray) -> float:
-    """μ_w of the positive weights."""
+    """μ_w = 1 / Σ w² over the positive ones of `(λ,)` weights, which must sum to 1."""
     return float(1 / np.sum(weights[weights > 0] ** 2))
 
 
-def path_count(recipe: Recipe, weights: Any) -> Any:
-    """The μ_w that gives a step of unit variance when selection is random.
+def path_count(variant: Variant, weights: Array) -> Array:
+    """The `()` μ_w that normalises the evolution paths, for `(λ,)` weights.
 
-    Mirrored samples that are both selected cancel. Uncorrected, that would shrink σ on a noisy
-    or rugged objective.
+    With it, √μ_w times the step has unit variance when selection is random. It differs from 1 / Σ
+    w² because mirrored samples that are both selected cancel. Uncorrected, that would shrink σ on a
+    noisy or rugged objective.
     """
     variance = (weights**2).sum(axis=0)
-    if recipe.mirrored:
+    if variant.mirrored:
         size = len(weights)
         variance -= (weights.sum(axis=0) ** 2 - variance) * (size - size % 2) / (size * (size - 1))
     return 1 / variance
 
 
-def gaussian_rates(recipe: Recipe, n: int, size: int, diagonal: bool) -> dict[str, float]:
-    """The rates of an `n`-dimensional Gaussian with `size` samples a generation."""
+def gaussian_rates(variant: Variant, n: int, size: int, diagonal: bool) -> dict[str, float]:
+    """The Gaussian's fields of `Rates`, by name, for `n` dimensions and λ = `size`.
+
+    `diagonal` says that C is diagonal or low-rank, and so can learn faster.
+    """
     mu_w = effective_count(rank_weights(size))
     # A diagonal has fewer entries to learn (Ros and Hansen, 2008).
-    haste = (n + 2) / 3 if diagonal else 1
+    diagonal_factor = (n + 2) / 3 if diagonal else 1
     c_sigma = (mu_w + 2) / (n + mu_w + 5)
-    eagerness = min(1, 10 / n) if recipe.eager and not diagonal else 0
-    c_1 = haste * (1 + 0.3 * eagerness) * 2 / ((n + 1.3) ** 2 + mu_w)
-    c_mu = haste * (1 + 0.7 * eagerness) * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
-    c_sigma = min(1, 1.3 * c_sigma) if recipe.brisk else c_sigma
+    boost = min(1, 10 / n) if variant.fast_covariance and not diagonal else 0
+    c_1 = diagonal_factor * (1 + 0.3 * boost) * 2 / ((n + 1.3) ** 2 + mu_w)
+    c_mu = diagonal_factor * (1 + 0.7 * boost) * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
+    c_sigma = min(1, 1.3 * c_sigma) if variant.fast_step_size else c_sigma
     d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
-    d_sigma = 0.6 * d_sigma if recipe.brisk else d_sigma
-    if recipe.by_heading:
+    d_sigma = 0.6 * d_sigma if variant.fast_step_size else d_sigma
+    if variant.normalised_steps:
         c_sigma, d_sigma = max(c_sigma, min(0.3, 2 / n**0.5)), min(d_sigma, 4 / n**0.5)
     return {
         "c_m": 1.0,
         "c_sigma": c_sigma,
         "d_sigma": d_sigma,
         "c_c": (4 + mu_w / n) / (n + 4 + 2 * mu_w / n),
-        "c_1": c_1 if recipe.enhanced else 0.0,
+        "c_1": c_1 if variant.enhanced else 0.0,
         "c_mu": min(1 - c_1, c_mu),
     }
 
 
-def sobered(rates: Rates, idle: jax.Array) -> Rates:
-    """Lower rates for C, after `idle` generations with no progress.
+def damped_rates(rates: Rates, idle: jax.Array) -> Rates:
+    """Lower c_1 and c_μ once `idle`, the `()` count of generations without progress, is high.
 
-    The ranks may then be noise, from which C would learn a shape that narrows by chance.
+    The ranks may then be random, and from those C would learn a shape that narrows by chance.
     """
     if rates.c_mu is None:
         return rates
@@ -173,15 +178,26 @@ def sobered(rates: Rates, idle: jax.Array) -> Rates:
 
 
 def margins(
-    recipe: Recipe, margin: str | float, size: int, integers: int, categories: np.ndarray
+    variant: Variant, margin: str | float, size: int, integers: int, categories: np.ndarray
 ) -> dict[str, np.ndarray | float]:
-    """The margins of `integers` integer variables and of categorical ones of these sizes."""
+    """The margins' fields of `Rates`, by name, for those kinds of variable that the space has.
+
+    Args:
+        variant: For ξ.
+        margin: One of `MARGINS`, or the probability itself.
+        size: λ.
+        integers: N_in, the number of integer variables.
+        categories: K of each categorical variable, `(N_ca,)`.
+
+    Raises:
+        ValueError: If the margins leave no probability to adapt.
+    """
     discrete = integers + len(categories)
     if not discrete:
         return {}
     if isinstance(margin, str):
         leaving = {
-            "recommended": 1 - (1 - recipe.mutation_share) ** (1 / discrete),
+            "recommended": 1 - (1 - variant.mutation_share) ** (1 / discrete),
             "large": 1 / discrete,
             "small": 1 / (size * discrete),
         }[margin]

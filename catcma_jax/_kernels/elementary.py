@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+# The bits of √½. Subtracting them splits a float into 2^k and a factor between √½ and √2.
 _ROOT_HALF_BITS = np.float32(math.sqrt(0.5)).view(np.int32)
 _MANTISSA_BITS = 23
 
@@ -20,6 +21,7 @@ _MANTISSA_BITS = 23
 def _polynomial(
     function: Callable[..., np.ndarray], degree: int, low: float, high: float
 ) -> Callable[[jax.Array], jax.Array]:
+    """A polynomial that interpolates `function` on [low, high], evaluated by Horner's rule."""
     fit = np.polynomial.Chebyshev.interpolate(function, degree, [low, high])
     coefficients = fit.convert(kind=np.polynomial.Polynomial).coef
 
@@ -34,20 +36,24 @@ def _polynomial(
 
 @np.vectorize
 def _exact_tail_ratio(u: float) -> float:
+    """P(Z > z) exp(z² / 2) / u at u = 4 / (4 + z), which is smooth enough for a polynomial."""
     z = 4 / u - 4
     return math.erfc(z / math.sqrt(2)) / 2 * math.exp(z * z / 2) / u
 
 
 @np.vectorize
-def _exact_tail_shortfall(log_t: float) -> float:
+def _exact_quantile_correction(log_t: float) -> float:
+    """t - z as a function of log t, where z is the quantile with P(Z > z) = exp(-t² / 2)."""
     t = math.exp(log_t)
     return t + statistics.NormalDist().inv_cdf(math.exp(-t * t / 2))
 
 
+# Each is (function, degree, low, high). The first is log(1 + f) / f, and the second sin(πx) / x as
+# a function of x².
 _log1p_ratio = _polynomial(lambda f: np.log1p(f) / f, 8, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
 _sine_ratio = _polynomial(lambda square: np.pi * np.sinc(np.sqrt(square)), 4, 0, 0.25)
 _tail_ratio = _polynomial(_exact_tail_ratio, 8, 0.25, 1)
-_tail_shortfall = _polynomial(_exact_tail_shortfall, 7, 0.16, 2)
+_quantile_correction = _polynomial(_exact_quantile_correction, 7, 0.16, 2)
 
 
 @jax.jit
@@ -73,6 +79,6 @@ def normal_tail(z: jax.Array) -> jax.Array:
 
 
 def inverse_normal_tail(chance: jax.Array) -> jax.Array:
-    """The z that is exceeded with a chance from 1e-11 to 1/2."""
+    """The z that a standard normal draw exceeds with this chance, which is from 1e-11 to 1/2."""
     t = jnp.sqrt(-2 * jnp.log(chance))
-    return t - _tail_shortfall(jnp.log(t))
+    return t - _quantile_correction(jnp.log(t))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from catcma_jax._kernels.fusion import apart, vary_with
+from catcma_jax._kernels.fusion import unfused, vary_with
 from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Tree, select
 
@@ -22,9 +22,10 @@ _ALIASING_LANES = 512
 
 
 def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(shared, *runs)`, whose `vmap` adds to the lanes of `runs` and of the result.
+    """Give `function(shared, *runs)` a `vmap` rule that merges the mapped axis into the lanes.
 
-    `shared` has no lanes. Of its arrays, only the data of a `Program` may differ under `vmap`.
+    `runs` and the result have lanes, and `shared` has none. Of the arrays in `shared`, only the
+    data of a `Program` may be mapped.
     """
 
     # jit keeps constants out of `custom_vmap`, which fails when a `cond` batches them.
@@ -45,14 +46,17 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         # A collective over the caller's axis, or a type that shards it, needs it to stay as it is.
         is_plain = any(program.operations.has_effects for program in programs)
         is_plain |= bool(jax.sharding.get_abstract_mesh().explicit_axes)
-        return _placed_by_the_compiler(traced if is_plain else custom)(shared, *runs)
+        return _with_automatic_sharding(traced if is_plain else custom)(shared, *runs)
 
-    custom = _with_vmap(traced, of_batches)
+    custom = _with_vmap_rule(traced, of_batches)
     return call
 
 
 def for_one_run(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function of lanes on a single run. A `vmap` of the call fills the lanes."""
+    """Call a function of lanes on arguments that have none, for a result that has none.
+
+    It adds one lane. Under `vmap`, the mapped axis becomes the lanes instead.
+    """
     of_lanes = in_lanes(lambda _, *runs: function(*runs))
 
     def alone(_: None, *arguments: Any) -> Any:
@@ -62,10 +66,10 @@ def for_one_run(function: Callable[..., Any], *arguments: Any) -> Any:
     def together(size: int, _: None, *arguments: Any) -> Any:
         plain, runs = functools.partial(of_lanes, None), lanes_last(arguments)
         return lanes_first(
-            lax.platform_dependent(*runs, cpu=_staggered(plain, size), default=plain)
+            lax.platform_dependent(*runs, cpu=_with_spare_lanes(plain, size), default=plain)
         )
 
-    return _placed_by_the_compiler(_with_vmap(alone, together))(None, *arguments)
+    return _with_automatic_sharding(_with_vmap_rule(alone, together))(None, *arguments)
 
 
 def lanes_last(tree: Tree) -> Tree:
@@ -79,7 +83,7 @@ def lanes_first(tree: Tree) -> Tree:
 
 
 def to_lanes(tree: Tree, lanes: int) -> Tree:
-    """Repeat arrays that have one lane."""
+    """Broadcast each leaf, which has one lane or `lanes` already, to `lanes`."""
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], lanes)), tree)
 
 
@@ -102,9 +106,10 @@ def run_by_run(function: Callable[..., Tree], *arguments: Any) -> Tree:
 def where_needed(
     needed: jax.Array, change: Callable[[Tree], Tree], value: Tree, is_large: bool = False
 ) -> Tree:
-    """Apply `change` where `needed`. If that is nowhere, the CPU skips it.
+    """`change(value)` in the lanes where the `()` mask `needed` is true, and else `value`.
 
-    An accelerator skips only what `is_large`: to branch, it may have to wait for the host.
+    If no lane needs it, the CPU skips the work. An accelerator skips only what `is_large`, since to
+    branch it may have to wait for the host.
     """
 
     @jax.jit  # so that it is traced once
@@ -125,29 +130,37 @@ def each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.vmap(function, in_axes=-1, out_axes=-1)
 
 
-def _staggered(function: Callable[..., Tree], lanes: int) -> Callable[..., Tree]:
-    """For the CPU. Rows that lie a page apart evict each other, so such rows get spare lanes."""
+def _with_spare_lanes(function: Callable[..., Tree], lanes: int) -> Callable[..., Tree]:
+    """`function` of so many lanes, padded if that number is a multiple of a page. For the CPU.
+
+    Rows that lie a page apart would evict each other from the cache.
+    """
 
     def padded(*runs: Any) -> Tree:
         runs = jax.tree.map(lambda x: jnp.concatenate([x, x[..., :CACHE_LINE]], -1), runs)
-        return jax.tree.map(lambda x: x[..., :lanes], apart(function, *runs))
+        return jax.tree.map(lambda x: x[..., :lanes], unfused(function, *runs))
 
-    return functools.partial(apart, function) if lanes % _ALIASING_LANES else padded
+    return functools.partial(unfused, function) if lanes % _ALIASING_LANES else padded
 
 
-def _with_vmap(function: Callable[..., Any], batched: Callable[..., Any]) -> Callable[..., Any]:
-    """`function(shared, *runs)`, whose `vmap` is `batched` on runs that all have a leading axis."""
+def _with_vmap_rule(
+    function: Callable[..., Any], batched: Callable[..., Any]
+) -> Callable[..., Any]:
+    """`function(shared, *runs)`, whose `vmap` calls `batched(size, shared, *runs)`.
+
+    There every leaf of `runs` has a leading axis of that size, as every leaf of the result must.
+    """
     custom = jax.custom_batching.custom_vmap(function)
 
     @custom.def_vmap
-    def rule(size: int, have_axis: Any, shared: Any, *runs: Any) -> tuple[Any, Any]:
+    def rule(size: int, has_axes: Any, shared: Any, *runs: Any) -> tuple[Any, Any]:
         def share(x: Any, has: Any) -> Any:
             # A `cond` under `vmap` repeats whatever it reads.
             return x.batched(size, has) if _is_program(x) else x[0] if has else x
 
-        shared = jax.tree.map(share, shared, have_axis[0], is_leaf=_is_program)
+        shared = jax.tree.map(share, shared, has_axes[0], is_leaf=_is_program)
         full = jax.tree.map(
-            lambda x, has: x if has else lax.broadcast(x, (size,)), runs, tuple(have_axis[1:])
+            lambda x, has: x if has else lax.broadcast(x, (size,)), runs, tuple(has_axes[1:])
         )
         result = batched(size, shared, *full)
         return result, jax.tree.map(lambda _: True, result)
@@ -155,8 +168,11 @@ def _with_vmap(function: Callable[..., Any], batched: Callable[..., Any]) -> Cal
     return custom
 
 
-def _placed_by_the_compiler(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under a mesh with explicit axes. The kernels have no rules for shardings in types."""
+def _with_automatic_sharding(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with a mesh's explicit axes left to the compiler while it runs.
+
+    The kernels have no rules for shardings in types.
+    """
     axes = jax.sharding.get_abstract_mesh().explicit_axes
     return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.P()) if axes else function
 

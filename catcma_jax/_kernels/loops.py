@@ -11,7 +11,11 @@ from catcma_jax._kernels.record import Tree, select
 def repeat_while(
     is_unfinished: Callable[[Tree], jax.Array], step: Callable[[Tree], Tree], start: Tree, most: int
 ) -> Tree:
-    """At most so many steps. An accelerator takes them all, and discards those past the end."""
+    """A `while_loop` of at most `most` steps. `is_unfinished` gives one boolean for all lanes.
+
+    The CPU stops early. An accelerator would wait for the host at each test, so it takes all the
+    steps and discards those after the condition turns false.
+    """
     step = jax.jit(step)  # so that it is traced once
 
     def until_finished(start: Tree) -> Tree:
@@ -30,7 +34,11 @@ def repeat_while(
 def repeat_in_blocks(
     is_unfinished: Callable[[Tree], jax.Array], step: Callable[[Tree], Tree], start: Tree, size: int
 ) -> Tree:
-    """A `while_loop` that on an accelerator asks once in `size` steps, and so may overrun."""
+    """A `while_loop` whose condition an accelerator tests only once in `size` steps.
+
+    It may therefore take up to `size - 1` steps too many, which `step` must make harmless. The CPU
+    tests after every step.
+    """
     step = jax.jit(step)  # so that it is traced once
 
     def block(x: Tree) -> Tree:

@@ -11,12 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from catcma_jax._kernels.record import Record, static
+from catcma_jax._kernels.record import Array, Record, static
 
 
 class Place(NamedTuple):
-    """Where a leaf lies: in a buffer, from `start` on, or as all of it if that is `None`."""
+    """Where one leaf of a packed pytree is stored.
+
+    Attributes:
+        buffer: The index of its buffer.
+        start: Its offset in a shared buffer, or `None` if it has the buffer to itself.
+        shape: Its shape, without lanes or leading run axes.
+    """
 
     buffer: int
     start: int | None
@@ -24,14 +31,20 @@ class Place(NamedTuple):
 
 
 class Packed(Record):
-    """A pytree whose scalars and vectors share one buffer for each dtype. Matrices keep theirs."""
+    """A pytree whose scalars and vectors share one buffer for each dtype. Matrices keep theirs.
+
+    Attributes:
+        buffers: The data.
+        structure: The structure of the original pytree.
+        places: Where each of its leaves is stored.
+    """
 
     buffers: tuple[jax.Array, ...]
-    structure: Any = static()
+    structure: PyTreeDef = static()
     places: tuple[Place, ...] = static()
 
     def unpack(self, lanes: bool = True) -> Any:
-        """The pytree, from buffers with lanes, or else with any leading axes."""
+        """The original pytree. The buffers end in the lanes if `lanes`, or else any runs lead."""
 
         def leaf(place: Place) -> jax.Array:
             buffer = self.buffers[place.buffer]
@@ -46,14 +59,17 @@ class Packed(Record):
 
 
 def pack(tree: Any, runs: tuple[int, ...] | None = None, small: int = 0) -> Packed:
-    """Pack a pytree of arrays with lanes, or else with leading axes `runs`.
+    """Join the small leaves of a pytree into one buffer for each dtype.
 
-    Matrices of up to `small` elements share the buffers too.
+    Args:
+        tree: A pytree of arrays. If all are NumPy arrays, so are the buffers.
+        runs: The shape of the leading run axes that all leaves have, or `None` if they have lanes.
+        small: Matrices of up to this many elements share the buffers too.
     """
     leaves, structure = jax.tree.flatten(tree)
     own = slice(-1) if runs is None else slice(len(runs), None)
     structure, places = _layout(structure, tuple((x.shape[own], x.dtype) for x in leaves), small)
-    groups: dict[int, list[Any]] = {}
+    groups: dict[int, list[Array]] = {}
     for x, place in zip(leaves, places, strict=True):
         size = math.prod(place.shape)
         flat = (size, x.shape[-1]) if runs is None else (*runs, size)
@@ -65,8 +81,11 @@ def pack(tree: Any, runs: tuple[int, ...] | None = None, small: int = 0) -> Pack
 
 # Cached so that equal layouts are one object, which `jit` compares at once.
 @functools.lru_cache(maxsize=256)
-def _layout(structure: Any, kinds: tuple[Any, ...], small: int) -> tuple[Any, tuple[Place, ...]]:
-    filled: dict[Any, int] = {}
+def _layout(
+    structure: PyTreeDef, kinds: tuple[tuple[tuple[int, ...], np.dtype], ...], small: int
+) -> tuple[PyTreeDef, tuple[Place, ...]]:
+    """The structure and each leaf's `Place`, given the leaves' shapes and dtypes in `kinds`."""
+    filled: dict[str | int, int] = {}  # elements so far, by dtype if shared and else by leaf
     places = []
     for number, (shape, dtype) in enumerate(kinds):
         shared = len(shape) < 2 or 0 < math.prod(shape) <= small

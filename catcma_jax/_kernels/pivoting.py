@@ -1,4 +1,4 @@
-"""Regression on a chosen few of many variables, which join and leave one at a time."""
+"""Stepwise regression, in which predictors are added and removed one at a time."""
 
 import jax
 import jax.numpy as jnp
@@ -7,11 +7,19 @@ from catcma_jax._kernels.reductions import total
 
 
 def pivoted(table: jax.Array, is_pivot: jax.Array) -> jax.Array:
-    """The sweep operator (Goodnight, 1979) on a symmetric `(n, n)` table. It is its own inverse.
+    """Apply the sweep operator (Goodnight, 1979), which adds or removes one predictor.
 
-    `is_pivot` is `(n,)` and true for one variable at most. With a set S of a covariance matrix
-    swept, its entry (i, j) for j outside S is: for i in S, i's coefficient in the regression of j
-    on S; and otherwise the covariance of their residuals. The diagonal is negative just on S.
+    Let `table` be a covariance matrix in which a set S of variables has been swept. For j outside
+    S, entry (i, j) is i's coefficient in the regression of j on S if i is in S, and otherwise the
+    covariance of the residuals of i and j. The diagonal is negative exactly on S.
+
+    Args:
+        table: Symmetric, `(n, n)`.
+        is_pivot: `(n,)`, true for the variable to sweep, or nowhere to change nothing. Sweeping a
+            variable again takes it out of S.
+
+    Returns:
+        The swept table, `(n, n)`.
     """
     column = jnp.where(is_pivot[:, None], table, 0).sum(axis=0)
     pivot = jnp.where(is_pivot.any(axis=0), total(jnp.where(is_pivot, column, 0)), 1)

@@ -18,10 +18,14 @@ _FREE_PADDING = 256
 
 @dataclasses.dataclass(frozen=True)
 class Ragged:
-    """Columns of different heights, stored as one flat `(cells,)` array.
+    """The layout of columns of different heights in one flat `(cells,)` array.
 
-    Columns of similar height share a padded block, so that one tall column does not make all
-    the others pay for its height. Most tables are a single block.
+    Columns of similar height share a padded block, so that one tall column does not make all the
+    others pay for its height. Most tables are a single block. The blocks follow each other, each
+    row by row, and `cells` counts the padding too.
+
+    Attributes:
+        heights: The number of rows in each column, which is a variable's number of categories.
     """
 
     heights: tuple[int, ...]
@@ -35,7 +39,7 @@ class Ragged:
 
     @functools.cached_property
     def _blocks(self) -> list[tuple[int, np.ndarray]]:
-        """Each block's height and columns."""
+        """Each block's height and the indices of its columns, with the tallest block first."""
         heights = np.array(self.heights)
         groups: list[list[int]] = []
         for height in sorted(set(self.heights), reverse=True):
@@ -61,7 +65,7 @@ class Ragged:
         return (np.array(self.heights)[self.column] - 1 - self.row)[:, None]
 
     def lay_out(self, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """Values that come column after column, as `(cells, 1)` with zeros for padding."""
+        """Arrange flat values, given column by column, as `(cells, 1)` with zeros for padding."""
         heights = np.array(self.heights)
         cells = values.take((heights.cumsum() - heights)[self.column] + self.row, mode="clip")
         return np.where(self.rows_below >= 0, cells[:, None], 0).astype(dtype)
@@ -83,8 +87,17 @@ class Ragged:
             ]
         )
 
-    def tally(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
-        """Add `(count,)` weights up in the cells that `(count, columns)` rows name."""
+    def weighted_counts(self, rows: jax.Array, weights: jax.Array) -> jax.Array:
+        """The total weight of the samples that chose each cell.
+
+        Args:
+            rows: `(count, columns)`, the row that each sample chose in each column. A row of -1 is
+                counted nowhere.
+            weights: `(count,)`, the weight of each sample.
+
+        Returns:
+            The sums, `(cells,)`.
+        """
 
         def count(height: int, named: jax.Array) -> jax.Array:
             heights = jnp.arange(height, dtype=rows.dtype)[:, None, None]
@@ -93,19 +106,28 @@ class Ragged:
         return _flat([count(height, self._take(rows, c)) for height, c in self._blocks])
 
     def draw(self, key: jax.Array, stream: int, count: int, cells: jax.Array) -> jax.Array:
-        """`(count, columns)` rows, drawn with the cells as their probabilities."""
+        """Sample a row of each column `count` times, by `(cells,)` probabilities.
+
+        Returns `(count, columns)` rows. Each block uses one random stream, from `stream` upwards.
+        """
         blocks = enumerate(self._split(cells), stream)
-        return self._in_order([random.gumbel_max(key, own, count, block) for own, block in blocks])
+        return self._in_column_order(
+            [random.gumbel_max(key, own, count, block) for own, block in blocks]
+        )
 
     def highest(self, cells: jax.Array) -> jax.Array:
         """The first row of each column's maximum: `(cells,)` gives `(columns,)`."""
-        return self._in_order([lax.argmax(block, 0, jnp.int32) for block in self._split(cells)])
+        return self._in_column_order(
+            [lax.argmax(block, 0, jnp.int32) for block in self._split(cells)]
+        )
 
-    def _in_order(self, by_block: list[jax.Array]) -> jax.Array:
+    def _in_column_order(self, by_block: list[jax.Array]) -> jax.Array:
+        """Join each block's `(..., its columns)` results into `(..., columns)`, in table order."""
         order = np.argsort(np.concatenate([columns for _, columns in self._blocks]))
         return self._take(jnp.concatenate(by_block, axis=-2), order)
 
     def _split(self, cells: jax.Array) -> Iterator[jax.Array]:
+        """Each block of `(cells,)` values, as `(height, its columns)`."""
         start = 0
         for height, columns in self._blocks:
             stop = start + height * len(columns)
@@ -113,6 +135,7 @@ class Ragged:
             start = stop
 
     def _take(self, values: jax.Array, columns: np.ndarray) -> jax.Array:
+        """These columns of `(..., columns)` values. A single block has them all, in order."""
         return values if len(self._blocks) == 1 else values[..., columns, :]
 
 

@@ -8,7 +8,6 @@ their `stream` numbers differ.
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +18,19 @@ from catcma_jax._kernels.elementary import log, sin_pi
 from catcma_jax._kernels.fusion import by_platform
 from catcma_jax._kernels.reductions import total
 
+# Threefry-2x32's constants: the bit rotations of alternate blocks of four rounds, and the parity
+# word of its key schedule.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
-# Categories race in heats. A time carries its place in the heat in its four lowest bits.
-_HEAT = 16
+# `gumbel_max` compares categories in groups of this many, so that an index fits in four bits.
+_GROUP = 16
+
+Words = tuple[jax.Array, jax.Array]  # Threefry's two uint32 outputs
+Index = jax.Array | np.int32
 
 
 @jax.jit
-def threefry(key: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+def threefry(key: jax.Array, a: jax.Array, b: jax.Array) -> Words:
     """Encrypt the counter `(a, b)` into two random words (Salmon et al., 2011)."""
     *words, a, b = jnp.broadcast_arrays(key[0], key[1], key[0] ^ key[1] ^ _PARITY, a, b)
     a, b = lax.add(a, words[0]), lax.add(b, words[1])
@@ -42,12 +46,12 @@ def threefry(key: jax.Array, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax
 
 
 def bits(key: jax.Array, stream: int, shape: tuple[int, ...]) -> jax.Array:
-    """Random words. Two of them make a new key."""
-    return _drawn(lambda first, _: first, key, stream, shape)
+    """Random uint32 words of this shape. With shape `(2,)` they are a new key."""
+    return _converted_words(lambda first, _: first, key, stream, shape)
 
 
 def next_key(key: jax.Array) -> jax.Array:
-    """A key whose draws are independent of this one's. Threefry is made for keys that count."""
+    """A key whose draws are independent of this one's: with Threefry, adding 1 is enough."""
     return key + np.array([[1], [0]], np.uint32)
 
 
@@ -58,8 +62,10 @@ def split(key: jax.Array, count: int) -> jax.Array:
 
 
 def normal(key: jax.Array, stream: int, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
-    """Standard normal draws. Every dtype gets the same ones."""
-    flat = _drawn(lambda *words: to_normal(*words).astype(dtype), key, stream, (math.prod(shape),))
+    """Standard normal draws of this shape. They are float32 draws, cast to `dtype`."""
+    flat = _converted_words(
+        lambda *words: to_normal(*words).astype(dtype), key, stream, (math.prod(shape),)
+    )
     return flat.reshape(*shape, -1)
 
 
@@ -94,51 +100,68 @@ def orthogonalise(draws: jax.Array) -> jax.Array:
 
 
 def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array) -> jax.Array:
-    """`(count, n)` draws from the columns of `(K, n)` probabilities.
+    """Sample from categorical distributions, by the Gumbel-max method.
 
-    The largest of log q + Gumbel noise is the smallest of the times -log(u) / q, which needs
-    one logarithm. A category of probability zero takes for ever and never wins.
+    The argmax of log q + a Gumbel draw is the argmin of the exponential times -log(u) / q, which
+    need only one logarithm. A category of probability zero has an infinite time and is never drawn.
+
+    Args:
+        key: `(2,)`.
+        stream: The number of the random stream.
+        count: How many samples to take from each distribution.
+        probabilities: `(K, n)`, with a distribution over K categories in each column.
+
+    Returns:
+        The indices of the categories, `(count, n)`.
     """
     size, n, lanes = probabilities.shape
-    width = min(_HEAT, size)
-    heats = -(-size // width)
-    padded = jnp.pad(probabilities.astype(jnp.float32), ((0, heats * width - size), (0, 0), (0, 0)))
-    pace = (-1 / padded).reshape(heats, width, n, lanes)
+    width = min(_GROUP, size)
+    groups = -(-size // width)
+    padded = jnp.pad(
+        probabilities.astype(jnp.float32), ((0, groups * width - size), (0, 0), (0, 0))
+    )
+    scale = (-1 / padded).reshape(groups, width, n, lanes)
 
     @jax.jit  # so that it is traced once
-    def stamp_of(seeds: Any, heat: Any, place: Any, pace: jax.Array) -> jax.Array:
-        time = log(to_uniform(nth_word(seeds, heat * width + place))) * pace
+    def tagged_time(seeds: Words, group: Index, place: Index, scale: jax.Array) -> jax.Array:
+        """A category's time as int32 bits, with its `place` in the group in the lowest four.
+
+        A plain minimum of these then gives both the least time and whose it is.
+        """
+        time = log(to_uniform(nth_word(seeds, group * width + place))) * scale
         # Positive floats order as their bits do.
-        return (lax.bitcast_convert_type(time, jnp.int32) & -_HEAT) | place
+        return (lax.bitcast_convert_type(time, jnp.int32) & -_GROUP) | place
 
-    def run_heat(seeds: Any, heat: Any, pace: jax.Array) -> jax.Array:
-        stamps = (stamp_of(seeds, heat, np.int32(k), x) for k, x in enumerate(jnp.unstack(pace)))
-        return functools.reduce(lax.min, stamps)
+    def least_in_group(seeds: Words, group: Index, scale: jax.Array) -> jax.Array:
+        times = (
+            tagged_time(seeds, group, np.int32(k), x) for k, x in enumerate(jnp.unstack(scale))
+        )
+        return functools.reduce(lax.min, times)
 
-    def heat_by_heat() -> jax.Array:
-        def challenge(heat: jax.Array, leader: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            best, winning_heat = leader
-            stamp = run_heat(seeds, heat, pace[heat])
-            return jnp.minimum(best, stamp), jnp.where(stamp < best, heat, winning_heat)
+    def group_by_group() -> jax.Array:
+        def keep_least(group: jax.Array, so_far: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            best, best_group = so_far
+            least = least_in_group(seeds, group, scale[group])
+            return jnp.minimum(best, least), jnp.where(least < best, group, best_group)
 
         seeds = _words(key, stream, (count, n))
-        if heats == 1:
-            return run_heat(seeds, np.int32(0), pace[0]) & (_HEAT - 1)
-        never = jnp.full_like(pace, np.iinfo(np.int32).max, jnp.int32, shape=(count, n, lanes))
-        best, heat = lax.fori_loop(np.int32(0), np.int32(heats), challenge, (never, never))
-        return heat * _HEAT + (best & (_HEAT - 1))
+        if groups == 1:
+            return least_in_group(seeds, np.int32(0), scale[0]) & (_GROUP - 1)
+        largest = jnp.full_like(scale, np.iinfo(np.int32).max, jnp.int32, shape=(count, n, lanes))
+        best, group = lax.fori_loop(np.int32(0), np.int32(groups), keep_least, (largest, largest))
+        return group * _GROUP + (best & (_GROUP - 1))
 
     def all_at_once() -> jax.Array:
-        heat, place = jnp.indices((heats, width, 1, 1, 1), jnp.int32, sparse=True)[:2]
+        group, place = jnp.indices((groups, width, 1, 1, 1), jnp.int32, sparse=True)[:2]
         seeds = _words(key, stream, (count, n))
-        stamps = stamp_of(seeds, heat, place, pace[:, :, None]).min(axis=1)
-        return lax.argmin(stamps, 0, jnp.int32) * _HEAT + (stamps.min(axis=0) & (_HEAT - 1))
+        times = tagged_time(seeds, group, place, scale[:, :, None]).min(axis=1)
+        return lax.argmin(times, 0, jnp.int32) * _GROUP + (times.min(axis=0) & (_GROUP - 1))
 
-    return by_platform(heat_by_heat, all_at_once)
+    return by_platform(group_by_group, all_at_once)
 
 
-def nth_word(seeds: tuple[jax.Array, jax.Array], number: Any) -> jax.Array:
-    """One of many random words that two others seed, at a sixth of Threefry's cost.
+def nth_word(seeds: Words, number: Index) -> jax.Array:
+    """Word `number` of a sequence seeded by two random words, at a sixth of Threefry's cost.
 
     It is a Weyl sequence through an integer hash. The multipliers are Wellons's (2018).
     """
@@ -147,15 +170,18 @@ def nth_word(seeds: tuple[jax.Array, jax.Array], number: Any) -> jax.Array:
     return (x ^ (x >> 15)) * np.uint32(0x846CA68B)
 
 
-def _drawn(
+def _converted_words(
     convert: Callable[..., jax.Array], key: jax.Array, stream: int, shape: tuple[int, ...]
 ) -> jax.Array:
+    """`convert(first, second)` of random words of this shape, kept out of its readers' fusions."""
+
     def draw(key: jax.Array) -> jax.Array:
         return convert(*_words(key, stream, shape))
 
     return by_platform(draw, draw, key)
 
 
-def _words(key: jax.Array, stream: int, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+def _words(key: jax.Array, stream: int, shape: tuple[int, ...]) -> Words:
+    """Two arrays of random words of this shape. The counter is (flat position, stream)."""
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, 1)
     return threefry(key, counters, np.uint32(stream))

@@ -5,8 +5,11 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Tree = TypeVar("Tree")
+# For a leaf that is built with NumPy, and becomes a JAX array when it is passed to compiled code.
+Array = jax.Array | np.ndarray
 
 
 def static() -> Any:
@@ -31,7 +34,7 @@ class Record:
 
 @jax.tree_util.register_static
 class Fixed:
-    """Any object as part of a pytree's structure, so that transformations pass it through."""
+    """Wraps any object as a static part of a pytree, so that transformations pass it through."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -49,7 +52,7 @@ class Fixed:
 
 
 def select(mask: jax.Array, chosen: Tree, otherwise: Tree) -> Tree:
-    """Choose between two pytrees, leaf by leaf, by a mask over their last axis."""
+    """`jnp.where` on two pytrees of one structure, with a `()` mask: one boolean for each lane."""
 
     def choose(a: jax.Array, b: jax.Array) -> jax.Array:
         return a if a is b else jnp.where(jnp.broadcast_to(mask, b.shape), a, b)

@@ -1,8 +1,9 @@
 """Sums and products over short axes.
 
 XLA's CPU backend runs a reduction as scalar code, but vectorises the same sum over the lanes when
-it is written out term by term. Accelerators get the plain reduction. Extremes stay plain
-everywhere: written out, they would be worked out again for each element of the matrices they steer.
+it is written out term by term. Accelerators get the plain reduction. Minima and maxima stay plain
+everywhere: written out, they would be fused into their readers and recomputed for each element of a
+matrix.
 """
 
 import functools
@@ -14,17 +15,18 @@ from jax import lax
 
 from catcma_jax._kernels.fusion import by_platform
 
-_SHORT, _MANY = 32, 2048
-_FEW_LANES = 8
+_SHORT = 32  # the most terms of a sum that is written out
+_MANY = 2048  # multiplications, from which the library's matrix product is faster
+_FEW_LANES = 8  # with fewer lanes than this, writing a sum out gains nothing
 
 
 def total(x: jax.Array, axis: int = 0) -> jax.Array:
-    """Sum over an axis."""
-    return _of_a_vector(x) if x.ndim == 2 else total_of(_itself, x, axes=(axis,))
+    """Sum over an axis other than the lanes."""
+    return _vector_total(x) if x.ndim == 2 else total_of(_itself, x, axes=(axis,))
 
 
 def weighted_total(rows: jax.Array, weights: jax.Array) -> jax.Array:
-    """The sum of `(count, n)` rows with `(count,)` weights."""
+    """The `(n,)` sum of `(count, n)` rows with `(count,)` weights."""
     if len(rows) * rows.shape[1] > _MANY and rows.shape[-1] < _FEW_LANES:
         return library_matmul(weights[None], rows)[0]
     return total(rows * weights[:, None])
@@ -38,7 +40,13 @@ def norm(x: jax.Array, axis: int = 0) -> jax.Array:
 def total_of(
     term: Callable[..., jax.Array], *arrays: jax.Array, axes: tuple[int, ...] | None = None
 ) -> jax.Array:
-    """Σ term(a[k], b[k], ...) with k along `axes`, by default each array's first."""
+    """Σ_k term(a[k], b[k], ...), written out term by term where that is faster.
+
+    Args:
+        term: A function of one slice of each array.
+        *arrays: a, b and so on, of equal length along the axes that k indexes.
+        axes: That axis for each array. It defaults to the first.
+    """
     along = axes or (0,) * len(arrays)
     count = arrays[0].shape[along[0]]
 
@@ -88,8 +96,8 @@ def identity(n: int, dtype: jax.typing.DTypeLike) -> jax.Array:
 
 
 @functools.partial(jax.jit, inline=True)
-def _of_a_vector(x: jax.Array) -> jax.Array:
-    """Its sum. Written out it fuses with its neighbours, which suits any device."""
+def _vector_total(x: jax.Array) -> jax.Array:
+    """The `()` sum of an `(n,)` vector. Written out, it fuses with its neighbours on any device."""
     if len(x) > _SHORT or x.shape[-1] < _FEW_LANES:
         return jnp.sum(x, axis=0)
     return functools.reduce(lax.add, _slices(x, 0))

@@ -1,8 +1,8 @@
 """`OneOf`, a choice among spaces, and `Branch`, its value."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from catcma_jax import _checks
 from catcma_jax._space.choice import Choice
 from catcma_jax._space.listed import Categorical
 
+if TYPE_CHECKING:
+    from catcma_jax._space.containers import OneOfNode
+
 MOST_BRANCHES = 1_000
 
 
@@ -22,7 +25,7 @@ class OneOf:
     Its value is a `Branch`.
 
     Args:
-        branches: A dict from names to spaces. These may be empty, or hold further `OneOf`s.
+        branches: A dict from names to spaces. These may be empty, or hold a further `OneOf`.
     """
 
     def __init__(self, branches: Mapping[str, Any]) -> None:
@@ -58,19 +61,19 @@ class Branch:
     of population or runs, it can be indexed.
     """
 
-    def __init__(self, fork: Any, values: Sequence[Any]) -> None:
-        self._fork, self._values = fork, list(values)
+    def __init__(self, node: "OneOfNode", values: Sequence[Any]) -> None:
+        self._node, self._values = node, list(values)
 
     @property
     def name(self) -> Any:
         """The name of the branch, or nested lists of names. Not available inside a trace."""
-        self._check_known("name")
+        self._check_not_traced("name")
         return self._choice.name
 
     @property
     def params(self) -> Any:
         """The branch's space with its values, or nested lists of them. Not inside a trace."""
-        self._check_known("params")
+        self._check_not_traced("params")
         index = self._choice.index
         return [each.params for each in self] if np.ndim(index) else self._params(int(index))
 
@@ -83,7 +86,7 @@ class Branch:
         Returns:
             Its result, with any axes of population or runs in front.
         """
-        ordered, index = self._in_order(functions), self._choice.index
+        ordered, index = self._in_branch_order(functions), self._choice.index
         if np.ndim(index) and isinstance(index, np.ndarray):
             return [each.switch(functions) for each in self]
         if np.ndim(index):
@@ -91,7 +94,9 @@ class Branch:
         if not _checks.is_traced(index):
             return ordered[int(index)](self._params(int(index)))
         calls = [functools.partial(f, self._params(i)) for i, f in enumerate(ordered)]
-        return lax.switch(index, _of_one_type(dict(zip(self._fork.names, calls, strict=True))))
+        return lax.switch(
+            index, _with_common_dtypes(dict(zip(self._node.names, calls, strict=True)))
+        )
 
     def __eq__(self, other: object) -> Any:
         if not isinstance(other, Branch):
@@ -106,12 +111,12 @@ class Branch:
     def __getitem__(self, position: Any) -> "Branch":
         if isinstance(position, str):
             raise TypeError(f"To reach {position!r}, use switch, or params outside a trace.")
-        return Branch(self._fork, [value[position] for value in self._values])
+        return Branch(self._node, [value[position] for value in self._values])
 
     def __len__(self) -> int:
         return len(self._choice)
 
-    def __iter__(self) -> Any:
+    def __iter__(self) -> Iterator["Branch"]:
         return (self[position] for position in range(len(self)))
 
     def __bool__(self) -> NoReturn:
@@ -121,30 +126,33 @@ class Branch:
         index = getattr(self._choice, "index", None)
         if isinstance(index, jax.Array | np.ndarray) and not _checks.is_traced(index):
             return f"Branch({self.name!r}, {self.params!r})"
-        return f"Branch(index={index!r}, of={list(self._fork.names)})"
+        return f"Branch(index={index!r}, of={list(self._node.names)})"
 
-    def tree_flatten(self) -> tuple[list[Any], Any]:
+    def tree_flatten(self) -> tuple[list[Any], "OneOfNode"]:
         """Part of the pytree protocol."""
-        return self._values, self._fork
+        return self._values, self._node
 
     @classmethod
-    def tree_unflatten(cls, fork: Any, values: Sequence[Any]) -> "Branch":
+    def tree_unflatten(cls, node: "OneOfNode", values: Sequence[Any]) -> "Branch":
         """Part of the pytree protocol."""
-        return cls(fork, values)
+        return cls(node, values)
 
     @property
     def _choice(self) -> Choice:
+        """The selector's value. The values of all the branches' variables follow it."""
         return self._values[0]
 
     def _params(self, index: int) -> Any:
-        return self._fork.filled(index, self._values)
+        """The space of branch number `index`, with its values filled in."""
+        return self._node.filled(index, self._values)
 
-    def _check_known(self, wanted: str) -> None:
+    def _check_not_traced(self, wanted: str) -> None:
         if _checks.is_traced(self._choice):
             raise TypeError(f"A traced Branch has no {wanted} yet. Use switch, or compare with ==.")
 
-    def _in_order(self, functions: Any) -> list[Callable[[Any], Any]]:
-        names = self._fork.names
+    def _in_branch_order(self, functions: Any) -> list[Callable[[Any], Any]]:
+        """Check the dict given to `switch`, and list its functions in the branches' order."""
+        names = self._node.names
         if not isinstance(functions, Mapping):
             raise TypeError(f"switch takes a dict with a function for each of {list(names)}.")
         for name in functions:
@@ -164,8 +172,11 @@ def _is_branch(node: Any) -> bool:
     return isinstance(node, Branch | Choice)
 
 
-def _of_one_type(calls: dict[str, Callable[[], Any]]) -> list[Callable[[], Any]]:
-    """Functions whose results have the same shapes, with their dtypes promoted alike."""
+def _with_common_dtypes(calls: dict[str, Callable[[], Any]]) -> list[Callable[[], Any]]:
+    """Wrap each named branch's call so that all return the same dtypes, as `lax.switch` needs.
+
+    Raises `TypeError` if their results differ in structure or shape.
+    """
     results = {name: jax.eval_shape(call) for name, call in calls.items()}
     forms = {name: jax.tree.map(lambda x: str(x.shape), x) for name, x in results.items()}
     (first, form), *others = forms.items()

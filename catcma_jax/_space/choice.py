@@ -3,7 +3,7 @@
 import enum
 import functools
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import jax
@@ -15,7 +15,13 @@ from catcma_jax import _checks
 
 
 class Options:
-    """Named choices, comparable and hashable whatever they hold."""
+    """The choices of a variable, comparable and hashable even if the choices themselves are not.
+
+    Attributes:
+        values: The choices.
+        keys: A hashable stand-in for each.
+        names: A distinct string for each.
+    """
 
     def __init__(self, values: Sequence[Any], names: Sequence[str] | None = None) -> None:
         self.values = tuple(values)
@@ -69,12 +75,12 @@ class Choice:
     @property
     def name(self) -> Any:
         """The name of the choice, or nested lists of names. Not available inside a trace."""
-        return pick(self._options.names, self._known_index("name"))
+        return pick(self._options.names, self._concrete_index("name"))
 
     @property
     def value(self) -> Any:
         """The chosen object, or nested lists of them. Not available inside a trace."""
-        return pick(self._options.values, self._known_index("value"))
+        return pick(self._options.values, self._concrete_index("value"))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Call the chosen function. All the choices must return the same shapes and dtypes."""
@@ -132,7 +138,7 @@ class Choice:
         """Part of the pytree protocol."""
         return cls(leaves[0], options)
 
-    def _known_index(self, wanted: str) -> np.ndarray:
+    def _concrete_index(self, wanted: str) -> np.ndarray:
         if _checks.is_traced(self.index):
             raise TypeError(
                 f"A traced Choice has no {wanted} yet. Call it, select with"
@@ -146,12 +152,15 @@ def pick(items: Sequence[Any], index: np.ndarray) -> Any:
     return [pick(items, row) for row in index] if np.ndim(index) else items[int(index)]
 
 
-def _call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+def _call(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     return function(*args, **kwargs)
 
 
 def _key(value: Any) -> Hashable:
-    """Equal for the same choice, even one that cannot be hashed. 1 and 1.0 are, True is not."""
+    """A hashable key that is equal for equal choices. 1 and 1.0 are equal, but True differs.
+
+    Arrays, lists and dicts compare by content, and other unhashable objects by identity.
+    """
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not _checks.is_traced(value):
         value = value.tolist()
     if isinstance(value, list | tuple):

@@ -1,4 +1,8 @@
-"""Which of a space's elements are active, given the choices that a point has made."""
+"""Which of a space's elements are active, given the choices that a point has made.
+
+The conditions form a tree. They are numbered from 1, parents before children, and the number 0 is
+the root, which always holds. Each element belongs to one condition, and is active where that holds.
+"""
 
 import dataclasses
 import functools
@@ -9,18 +13,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from catcma_jax._kernels.record import Array
 from catcma_jax._space.point import Point
 
 
-class Gate(NamedTuple):
-    """A condition. It is open where the gate `above` is, and one code is among `values`.
+class BranchCondition(NamedTuple):
+    """The condition that a branch is chosen: its parent holds, and one code is among `values`.
 
     Attributes:
-        above: The number of an earlier gate. Gates count from 1, and 0 is always open.
-        kind: `"levels"` or `"categories"`, and `column` the place of the code among those.
+        parent: The number of the enclosing condition, or 0 if there is none.
+        kind: The field of `Point` that has the deciding code: `"levels"` or `"categories"`.
+        column: The index of the code in that field.
+        values: The codes that choose this branch.
     """
 
-    above: int
+    parent: int
     kind: str
     column: int
     values: tuple[int, ...]
@@ -28,81 +35,96 @@ class Gate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Conditions:
-    """Some gates, and the elements behind each. Arrays have lanes unless `axis` is -1.
+    """A space's branch conditions, and the elements that belong to each.
 
     Attributes:
-        members: For each kind, pairs of a gate and a count of elements, in their order.
+        branches: The conditions. Number k is at index k - 1.
+        members: For each kind, a pair for each variable in order: the number of its condition, and
+            how many free elements it has.
     """
 
-    gates: tuple[Gate, ...]
+    branches: tuple[BranchCondition, ...]
     members: Point
 
     def of(self, point: Point, axis: int = -2) -> Point:
-        """Which of a point's codes are active."""
-        opened = self.opened(point, axis)
-        return Point(*(opened.take(x, axis) if len(x) else None for x in self._behind))
+        """Which of a point's codes are active, as booleans of the same shapes.
 
-    def opened(self, point: Point, axis: int) -> Any:
-        """Which gates are open at a point, along the axis of its codes."""
+        The codes run along `axis`: -2 if the arrays have lanes, and -1 if not.
+        """
+        satisfied = self.satisfied(point, axis)
+        return Point(*(satisfied.take(x, axis) if len(x) else None for x in self._condition_of))
+
+    def satisfied(self, point: Point, axis: int) -> Array:
+        """Which conditions hold at a point: booleans by number, from 0, along the codes' `axis`."""
         xp: Any = np if isinstance(jax.tree.leaves(point)[0], np.ndarray) else jnp
-        opened: list[Any] = [True]
-        for above, kind, column, values in self.gates:
+        satisfied: list[Any] = [True]
+        for parent, kind, column, values in self.branches:
             code = xp.moveaxis(getattr(point, kind), axis, 0)[column]
-            opened.append(
-                opened[above] & functools.reduce(xp.logical_or, (code == v for v in values))
+            satisfied.append(
+                satisfied[parent] & functools.reduce(xp.logical_or, (code == v for v in values))
             )
-        return xp.stack(xp.broadcast_arrays(*opened), axis)
+        return xp.stack(xp.broadcast_arrays(*satisfied), axis)
 
     def leading_to(self, column: jax.Array, categories: jax.Array) -> jax.Array:
-        """`(N_ca,)` categories, changed as little as makes the `()` column active."""
-        gate = jnp.where(column < 0, 0, jnp.asarray(self._behind.categories)[column])
-        for number, (above, kind, parent, values) in reversed(list(enumerate(self.gates, 1))):
+        """Change as few of `(N_ca,)` categories as needed to make one categorical variable active.
+
+        `column` is that variable's `()` index, or negative to change nothing. Conditions on levels
+        are left as they are.
+        """
+        required = jnp.where(column < 0, 0, jnp.asarray(self._condition_of.categories)[column])
+        # A parent has a lower number than its child, so one backward pass reaches every ancestor.
+        for number, (parent, kind, selector, values) in reversed(list(enumerate(self.branches, 1))):
             if kind == "categories":
-                is_shut = (gate == number) & ~jnp.isin(
-                    categories[parent], np.array(values, np.int32)
+                is_unsatisfied = (required == number) & ~jnp.isin(
+                    categories[selector], np.array(values, np.int32)
                 )
-                categories = categories.at[parent].set(
-                    jnp.where(is_shut, values[0], categories[parent])
+                categories = categories.at[selector].set(
+                    jnp.where(is_unsatisfied, values[0], categories[selector])
                 )
-            gate = jnp.where(gate == number, above, gate)
+            required = jnp.where(required == number, parent, required)
         return categories
 
     @functools.cached_property
     def is_parent(self) -> np.ndarray:
-        """Which categorical variables open gates, `(N_ca,)`."""
-        columns = [gate.column for gate in self.gates if gate.kind == "categories"]
-        return np.isin(np.arange(len(self._behind.categories)), columns)
+        """Which categorical variables decide a condition, `(N_ca,)`."""
+        columns = [branch.column for branch in self.branches if branch.kind == "categories"]
+        return np.isin(np.arange(len(self._condition_of.categories)), columns)
 
     def most_active(self, *kinds: str) -> int:
-        """How many elements of these kinds can be active at once."""
-        behind = np.concatenate([getattr(self._behind, kind) for kind in kinds])
-        counts = np.bincount(behind, minlength=len(self.gates) + 1).tolist()
+        """The most elements of these kinds (fields of `Point`) that can be active at once."""
+        condition_of = np.concatenate([getattr(self._condition_of, kind) for kind in kinds])
+        counts = np.bincount(condition_of, minlength=len(self.branches) + 1).tolist()
         for number in reversed(range(len(counts))):
-            for by_value in self._below(number).values():
-                counts[number] += max(sum(counts[g] for g in gates) for gates in by_value.values())
+            for by_value in self._children(number).values():
+                counts[number] += max(
+                    sum(counts[k] for k in numbers) for numbers in by_value.values()
+                )
         return counts[0]
 
     def count_points(self, sizes: Point) -> int:
-        """How many points differ in active codes, given how many values each code has."""
-        counts = [1] * (len(self.gates) + 1)
+        """The number of combinations of levels and categories, with inactive codes ignored.
+
+        `sizes` has the number of values of each code: `(N_in,)` and `(N_ca,)`.
+        """
+        counts = [1] * (len(self.branches) + 1)
         for number in reversed(range(len(counts))):
-            below = self._below(number)
+            children = self._children(number)
             for kind in ("levels", "categories"):
-                for column in np.flatnonzero(getattr(self._behind, kind) == number).tolist():
-                    opening = below.get((kind, column), {}).values()
-                    more = sum(math.prod(counts[g] for g in gates) - 1 for gates in opening)
+                for column in np.flatnonzero(getattr(self._condition_of, kind) == number).tolist():
+                    by_value = children.get((kind, column), {}).values()
+                    more = sum(math.prod(counts[k] for k in numbers) - 1 for numbers in by_value)
                     counts[number] *= int(getattr(sizes, kind)[column]) + more
         return counts[0]
 
-    def _below(self, number: int) -> dict[tuple[str, int], dict[int, list[int]]]:
-        """The gates directly below one, by the code that opens them and then by its value."""
-        below: dict[tuple[str, int], dict[int, list[int]]] = {}
-        for child, (above, kind, column, values) in enumerate(self.gates, 1):
-            for value in values if above == number else ():
-                below.setdefault((kind, column), {}).setdefault(value, []).append(child)
-        return below
+    def _children(self, number: int) -> dict[tuple[str, int], dict[int, list[int]]]:
+        """The numbers of a condition's children, by deciding `(kind, column)` and then by value."""
+        children: dict[tuple[str, int], dict[int, list[int]]] = {}
+        for child, (parent, kind, column, values) in enumerate(self.branches, 1):
+            for value in values if parent == number else ():
+                children.setdefault((kind, column), {}).setdefault(value, []).append(child)
+        return children
 
     @functools.cached_property
-    def _behind(self) -> Point:
-        """The gate of each element."""
+    def _condition_of(self) -> Point:
+        """The number of each element's condition: a flat array for each kind, without lanes."""
         return Point(*(np.repeat(*np.array(x, np.int32).reshape(-1, 2).T) for x in self.members))

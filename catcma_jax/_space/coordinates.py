@@ -1,6 +1,10 @@
-"""The Gaussian's coordinates: the reals, followed by the integers and ordinals."""
+"""The Gaussian's coordinates: the reals, followed by the integers and ordinals.
 
-from typing import Any, Self
+The Gaussian is unbounded, and `Reals.fold` maps its coordinates to between the bounds. Those
+results are called folded coordinates.
+"""
+
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from catcma_jax._kernels.lanes import to_lanes
-from catcma_jax._kernels.record import Record, static
+from catcma_jax._kernels.record import Array, Record, static
 from catcma_jax._space.levels import Levels
 from catcma_jax._space.point import Point
 from catcma_jax._space.reals import Reals
@@ -18,18 +22,21 @@ from catcma_jax._space.space import Space
 class Coordinates(Record):
     """Maps between `(..., n)` coordinates and the codes of a `Point`, with runs in the lanes.
 
-    A space's numbers are its leaves, so like spaces share compiled code.
+    Bounds and scales are leaves, so spaces that differ only in those share compiled code.
 
     Attributes:
-        widest: The greatest useful spread of each coordinate, `(n,)`, if any has one.
-        first_level: N_co, where the integers begin.
-        size: n.
+        reals: The map for the reals, if there are any.
+        levels: The map for the integers and ordinals, if there are any.
+        widest: The greatest useful standard deviation of each coordinate, `(n,)`, or `None` if all
+            are unbounded.
+        real_count: N_co, the number of reals, and so the index of the first integer.
+        size: n = N_co + N_in.
     """
 
     reals: Reals | None
     levels: Levels | None
-    widest: Any
-    first_level: int = static()
+    widest: Array | None
+    real_count: int = static()
     size: int = static()
 
     @classmethod
@@ -47,9 +54,9 @@ class Coordinates(Record):
         return jax.tree.map(lambda x: x[..., 0], self)
 
     def decode(self, x: jax.Array, categories: jax.Array | None) -> Point:
-        """The point at coordinates `x`, with these categories."""
-        reals = lax.slice_in_dim(x, 0, self.first_level, axis=self._axis)
-        levels = lax.slice_in_dim(x, self.first_level, None, axis=self._axis)
+        """The point at `(..., n)` coordinates `x`. The categories are passed through."""
+        reals = lax.slice_in_dim(x, 0, self.real_count, axis=self._axis)
+        levels = lax.slice_in_dim(x, self.real_count, None, axis=self._axis)
         return Point(
             reals=self.reals and self.reals.values(reals),
             levels=self.levels and self.levels.positions(levels),
@@ -57,50 +64,66 @@ class Coordinates(Record):
         )
 
     def middle(self) -> Point:
-        """The reals and integers at the space's own starting mean."""
+        """The point at the space's own starting mean, without categories."""
         reals, levels = self.reals, self.levels
         return Point(
-            reals and reals.values(reals.mean), levels and levels.positions(levels.mean), None
+            reals=reals and reals.values(reals.mean),  # type: ignore[arg-type]
+            levels=levels and levels.positions(levels.mean),  # type: ignore[arg-type]
+            categories=None,
         )
 
     def centres(self, point: Point) -> jax.Array:
-        """A point's coordinates between the bounds, with each integer at its cell's centre."""
+        """A point's folded `(..., n)` coordinates, with each integer at the centre of its cell."""
         parts = [self.reals.scaled(point.reals)] if self.reals else []
         parts += [self.levels.coordinates(point.levels)] if self.levels else []
         return jnp.concatenate(parts, self._axis)
 
     def unfolded(self, x: jax.Array) -> jax.Array:
-        """The mean at which draws are centred on `(n,)` coordinates between the bounds."""
+        """The Gaussian's coordinates that fold to these `(n,)` folded ones."""
         if not self.reals:
             return x
-        reals = x[: self.first_level]
-        return jnp.concatenate([self.reals.unfold(reals, reals), x[self.first_level :]])
+        reals = x[: self.real_count]
+        return jnp.concatenate([self.reals.unfold(reals, reals), x[self.real_count :]])
 
     def stepped(self, x: jax.Array, steps: jax.Array) -> Point:
-        """The point nearest to `centres` plus steps. An integer that steps moves at least one."""
-        first, reals, grid = self.first_level, self.reals, self.levels
+        """The point, without categories, at folded coordinates `x` plus `steps`, both `(count, n)`.
+
+        Reals are clipped to their bounds. An integer whose step is not zero moves by at least one
+        level, and turns back if it is at the end of its range.
+        """
+        first, reals, grid = self.real_count, self.reals, self.levels
         levels = None
         if grid:
             start, end = (grid.positions(y[:, first:]) for y in (x, x + steps))
-            way = jnp.sign(steps[:, first:]).astype(start.dtype)
-            way = jnp.where((start + way < 0) | (start + way > grid.last), -way, way)
-            levels = jnp.where(end == start, start + way, end)
+            direction = jnp.sign(steps[:, first:]).astype(start.dtype)
+            direction = jnp.where(
+                (start + direction < 0) | (start + direction > grid.last), -direction, direction
+            )
+            levels = jnp.where(end == start, start + direction, end)
         moved = reals and reals.unscaled(jnp.clip((x + steps)[:, :first], reals.lower, reals.upper))
         return Point(moved, levels, None)
 
     def encode(self, point: Point, near: jax.Array) -> jax.Array:
-        """Of the coordinates that give a point, those closest to `near`, `(n,)`."""
+        """The `(..., n)` coordinates that decode to a point, chosen close to the `(n,)` `near`.
+
+        A real takes the nearest of its mirror images. An integer takes `near` itself if that rounds
+        to it, and otherwise the centre of its cell.
+        """
         parts = []
         if self.reals:
-            parts.append(self.reals.coordinates(point.reals, near[: self.first_level]))
+            parts.append(self.reals.coordinates(point.reals, near[: self.real_count]))
         if self.levels:
             cell = self.levels.cell(point.levels)
-            own = near[self.first_level :]
+            own = near[self.real_count :]
             parts.append(jnp.where((cell.lower <= own) & (own <= cell.upper), own, cell.centre))
         return jnp.concatenate(parts, axis=-2)
 
-    def start(self, given: Any, lanes: int) -> jax.Array:
-        """The starting mean, `(n,)`. `given` may hold values drawn for it, and NaN elsewhere."""
+    def start(self, given: Point | None, lanes: int) -> jax.Array:
+        """The starting mean, `(n,)`, in `lanes` lanes.
+
+        `given` has the values (not codes) that `init` functions drew, as from `Space.inits`. Where
+        it is NaN or `None`, the space's own starting mean applies.
+        """
         parts = []
         if self.reals:
             mean = jnp.asarray(self.reals.mean)
@@ -118,6 +141,6 @@ class Coordinates(Record):
 
     @property
     def _axis(self) -> int:
-        """Where the coordinates run: before the lanes, if there are any."""
+        """The axis of the coordinates: -2 with lanes, and -1 after `without_lanes`."""
         part = self.reals or self.levels
         return -part.mean.ndim if part else -1

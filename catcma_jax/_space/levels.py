@@ -5,50 +5,59 @@ A coordinate is the position, or the logarithm of the value, in units of the sta
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from types import ModuleType
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax._distributions.integer import Cell
-from catcma_jax._kernels.record import Record
+from catcma_jax._kernels.record import Array, Record
 from catcma_jax._space.listed import Ordinal
 from catcma_jax._space.ranges import SHARE_OF_WIDTH, Int
 from catcma_jax._space.variable import integer_type
+
+ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
 
 
 class Levels(Record):
     """The free elements of some `Int`s and `Ordinal`s, side by side. Every array is `(N_in,)`.
 
+    A level, or position, counts an element's values from 0. An `Ordinal` is treated as an `Int`
+    that indexes its sorted values.
+
     Attributes:
         mean: The starting coordinates.
-        widest: The greatest useful spread of each coordinate.
-        unit: The starting spread, in positions or in their logarithm.
+        widest: The greatest useful standard deviation of each coordinate.
+        unit: The starting standard deviation, in positions or in the value's natural logarithm.
         log: Which are searched as logarithms, or `None` if none is.
-        low: The least value, and `step` the gap between values.
+        low: The least value.
+        step: The gap between values.
         last: The greatest position.
-        top: The greatest value in steps. Logarithms count from it, where the steps are finest.
+        top: The greatest value divided by `step` where `log`, and else 1. Logarithms are relative
+            to it, so that precision is highest where neighbouring values are closest.
     """
 
-    mean: Any
-    widest: Any
-    unit: Any
-    log: Any
-    low: Any
-    step: Any
-    last: Any
-    top: Any
+    mean: Array
+    widest: Array
+    unit: Array
+    log: Array | None
+    low: Array
+    step: Array
+    last: Array
+    top: Array
 
     @classmethod
     def of(cls, variables: Sequence[Int | Ordinal], dtype: np.dtype) -> Self:
-        """For a search of these variables in `dtype`."""
+        """The map for the free elements of these variables, as NumPy arrays with one lane."""
         ranges = [
             v if isinstance(v, Int) else Int(0, len(v._options.values) - 1, shape=v.shape)
             for v in variables
         ]
 
         def join(attribute: str) -> np.ndarray:
+            """An attribute's `(N_in, 1)` values, with NaN where it is `None` or a function."""
             given = [getattr(v, attribute) for v in ranges]
             given = [np.nan if x is None or callable(x) else x for x in given]
             free = [v._flat(x)[v._free] for v, x in zip(ranges, given, strict=True)]
@@ -56,20 +65,27 @@ class Levels(Record):
 
         low, step, init, sigma = join("low"), join("step"), join("init"), join("sigma")
         log, last = join("log"), join("_last").astype(dtype)
+        # The first three fields are computed below, with a method that needs only the others.
+        unset = np.zeros_like(last)
         grid = cls(
-            mean=None,
-            widest=None,
-            unit=None,
+            mean=unset,
+            widest=unset,
+            unit=unset,
             log=log if log.any() else None,
             low=low.astype(dtype),
             step=step.astype(dtype),
             last=last,
             top=np.where(log, low / step + last, 1).astype(dtype),
         )
-        start, stop = grid._warp(np, np.full(low.shape, -0.5)), grid._warp(np, last + 0.5)
+        start, stop = (
+            grid._to_search_scale(np, np.full(low.shape, -0.5)),
+            grid._to_search_scale(np, last + 0.5),
+        )
         given = np.where(log, sigma * math.log(10), sigma / step)
         unit = np.where(np.isnan(sigma), SHARE_OF_WIDTH * (stop - start), given)
-        mean = np.where(np.isnan(init), (start + stop) / 2, grid._warp(np, (init - low) / step))
+        mean = np.where(
+            np.isnan(init), (start + stop) / 2, grid._to_search_scale(np, (init - low) / step)
+        )
         return grid.replace(
             mean=(mean / unit).astype(dtype),
             widest=np.maximum(1, (stop - start) / unit / 2).astype(dtype),
@@ -85,7 +101,7 @@ class Levels(Record):
 
     def coordinates(self, positions: jax.Array) -> jax.Array:
         """The coordinates of `(..., N_in)` positions, which need not be whole."""
-        return self._warp(jnp, positions.astype(self.last.dtype)) / self.unit
+        return self._to_search_scale(jnp, positions.astype(self.last.dtype)) / self.unit
 
     def coordinates_of_values(self, values: jax.Array) -> jax.Array:
         """The coordinates of the `(N_in,)` values of `Int`s."""
@@ -100,7 +116,11 @@ class Levels(Record):
             upper=jnp.where(at == self.last, jnp.inf, self.coordinates(at + 0.5)),
         )
 
-    def _warp(self, xp: Any, positions: Any) -> Any:
+    def _to_search_scale(self, xp: ModuleType, positions: ArrayT) -> ArrayT:
+        """log(value / greatest value) of positions where `log`, and elsewhere the positions.
+
+        Dividing the result by `unit` gives coordinates. `xp` is `numpy` or `jax.numpy`.
+        """
         if self.log is None:
             return positions
         # The cell of the least value ends at half of it, even where a step is longer than that.

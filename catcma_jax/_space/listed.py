@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax import _checks
+from catcma_jax._kernels.record import Array
 from catcma_jax._space.choice import Choice, Options, pick
 from catcma_jax._space.variable import (
     Variable,
     as_python,
-    beyond,
+    dtype_error,
     integer_type,
     numbers,
     ordered_items,
@@ -45,7 +46,7 @@ class Listed(Variable):
         return array
 
     def _table(self, dtype: np.dtype) -> np.ndarray:
-        """The numbers in the type that a search in `dtype` gives them."""
+        """The numeric choices, `(K,)`, as an objective gets them in a search in `dtype`."""
         array = np.asarray(self._numbers)
         with np.errstate(over="ignore"):
             types = {"b": array.dtype, "f": dtype}
@@ -60,7 +61,7 @@ class Listed(Variable):
         table = self._table(dtype)
         is_close = np.isclose(table, self._numbers, rtol=1e-6, atol=0)
         if not is_close.all() or len(np.unique(table)) < len(table):
-            raise beyond(dtype, "its values cannot be represented or told apart")
+            raise dtype_error(dtype, "its values cannot be represented or told apart")
 
     def _value(self, codes: jax.Array, dtype: np.dtype) -> Any:
         if self._numbers is None:
@@ -81,10 +82,10 @@ class Listed(Variable):
         return [self._options.values[index] for index in codes.tolist()]
 
     def _json(self, codes: np.ndarray) -> Any:
-        return pick(self._spelled, codes)
+        return pick(self._json_choices, codes)
 
     @functools.cached_property
-    def _spelled(self) -> Sequence[Any]:
+    def _json_choices(self) -> Sequence[Any]:
         """Each choice for JSON: a number or `None` as itself, and any other as its name."""
         if self._numbers is not None:
             return self._options.values
@@ -92,7 +93,7 @@ class Listed(Variable):
         literal = (type(None), bool, int, float)
         return [x if type(x) in literal and name == repr(x) else name for name, x in named]
 
-    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Array:
         if self._numbers is None or isinstance(values, Choice):
             found = self._find_all(values, axes + len(self.shape))
             return jnp.asarray(found) if _checks.is_traced(found) else np.array(found)
@@ -111,6 +112,7 @@ class Listed(Variable):
         return xp.asarray(order)[nearest]
 
     def _find_all(self, values: Any, depth: int) -> Any:
+        """The indices of choices given as a `Choice`, or as names or objects in `depth` lists."""
         if isinstance(values, Choice):
             if values._options.names != self._options.names:
                 raise ValueError(f"got a Choice among {values._options}.")
@@ -173,12 +175,13 @@ class Categorical(Listed):
             choices = range(_checks.whole_number("A count of choices", choices, 1, MOST_CHOICES))
         self._set(_options=Options(ordered_items("choices", choices, MOST_CHOICES), names))
         if probabilities is not None:
-            probabilities = self._checked(probabilities)
+            probabilities = self._checked_probabilities(probabilities)
         each = None if probabilities is None else probabilities[..., 0]
         self._set(shape=shape_of(shape, probabilities=each), probabilities=probabilities)
         self._set(_numbers=self._numbers)
 
-    def _checked(self, probabilities: Any) -> np.ndarray:
+    def _checked_probabilities(self, probabilities: Any) -> np.ndarray:
+        """Check the argument `probabilities`, and return it as `(..., K)` rows that sum to 1."""
         count = len(self._options.values)
         if isinstance(probabilities, Mapping):
             given = {self._options.find(name): p for name, p in probabilities.items()}

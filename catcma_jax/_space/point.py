@@ -8,11 +8,14 @@ import numpy as np
 
 
 class Point(NamedTuple):
-    """The codes of a space's free elements, by kind. A kind that it lacks is `None`.
+    """The codes of a space's free elements, by kind. A kind that the space lacks is `None`.
+
+    An element is one scalar of a variable, and is free if it has more than one possible value. The
+    same tuple also holds other data by kind, such as a mask over the codes.
 
     Attributes:
         reals: The values of `Float`s, `(..., N_co)`.
-        levels: The positions of `Int`s and `Ordinal`s, `(..., N_in)`.
+        levels: The positions of `Int`s and `Ordinal`s among their values, from 0, `(..., N_in)`.
         categories: The indices of `Categorical`s, `(..., N_ca)`.
     """
 
@@ -21,14 +24,21 @@ class Point(NamedTuple):
     categories: Any
 
 
+# The code, for each kind, of an element whose value was not given.
 UNKNOWN = Point(reals=np.nan, levels=-1, categories=-1)
 
 
 def known(point: Point) -> Point:
-    """Which codes are not `UNKNOWN`'s."""
+    """Booleans of the point's shapes, which are false where a code is that of `UNKNOWN`."""
     return jax.tree.map(lambda x: ~jnp.isnan(x) if x.dtype.kind == "f" else x >= 0, point)
 
 
 def of_coordinates(flags: Point) -> jax.Array:
-    """The flags of the reals and then of the integers, `(..., n)`, with lanes."""
+    """Join a mask's `reals` and `levels` into one over the Gaussian's `(..., n)` coordinates."""
     return jnp.concatenate([x for x in flags[:2] if x is not None], axis=-2)
+
+
+def overridden(points: Point, fixed: Point | None) -> Point:
+    """Points with each of the `fixed` codes that is not negative in the place of their own."""
+    by_kind = zip(fixed or (None,) * 3, points, strict=True)
+    return Point(*(x if code is None else jnp.where(code >= 0, code, x) for code, x in by_kind))

@@ -11,10 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from catcma_jax import _checks
+from catcma_jax._kernels.record import Array
 from catcma_jax._space.variable import (
     Variable,
     as_python,
-    beyond,
+    dtype_error,
     integer_type,
     numbers,
     shape_of,
@@ -22,11 +23,11 @@ from catcma_jax._space.variable import (
 
 Initialiser = Callable[[jax.Array, tuple[int, ...]], ArrayLike]
 
-SHARE_OF_WIDTH = 0.25  # the default starting spread
+SHARE_OF_WIDTH = 0.25  # the default starting standard deviation, as a share of the range
 
 
 class Range(Variable):
-    """Numbers between two bounds, with a place to start."""
+    """The base of `Float` and `Int`: numbers between bounds, with a starting mean and spread."""
 
     low: np.ndarray
     high: np.ndarray
@@ -37,6 +38,7 @@ class Range(Variable):
     def _define(
         self, low: np.ndarray, high: np.ndarray, shape: Any, log: Any, init: Any, sigma: Any
     ) -> None:
+        """Check the arguments that `Float` and `Int` share, and store them."""
         kind = type(self).__name__
         if _checks.is_traced(init):
             raise TypeError(
@@ -101,21 +103,24 @@ class Float(Range):
     def _free(self) -> np.ndarray:
         return self._flat(self.low < self.high)
 
-    def _warp(self, values: np.ndarray) -> np.ndarray:
+    def _to_search_scale(self, values: np.ndarray) -> np.ndarray:
+        """The base-10 logarithm of values if `log`, and otherwise the values."""
         return np.log10(values) if self.log else values
 
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
         """The starting mean and spread of the free elements, in decades if `log`."""
-        low, high = (self._flat(self._warp(bound))[self._free] for bound in (self.low, self.high))
+        low, high = (
+            self._flat(self._to_search_scale(bound))[self._free] for bound in (self.low, self.high)
+        )
         boxed = np.isfinite(low) & np.isfinite(high)
-        # A lone bound that shuts out zero is the only hint of the variable's size.
+        # With one bound only, and zero outside it, that bound is the only hint of the scale.
         size = 0 if self.log else np.abs(np.clip(0, low, high))
         spread = np.where(boxed, high / 2 - low / 2, 0) * (2 * SHARE_OF_WIDTH)
         spread = np.where(boxed, spread, np.maximum(1, SHARE_OF_WIDTH * size))
         if self.sigma is not None:
             spread = self._flat(self.sigma)[self._free]
         if isinstance(self.init, np.ndarray):
-            return self._flat(self._warp(self.init))[self._free], spread
+            return self._flat(self._to_search_scale(self.init))[self._free], spread
         centre = np.where(boxed, low, 0) / 2 + np.where(boxed, high, 0) / 2
         return np.where(boxed, centre, np.clip(0, low + spread, high - spread)), spread
 
@@ -124,11 +129,11 @@ class Float(Range):
         mean, spread = self._start()
         given = np.abs(np.concatenate([self._flat(self.low), self._flat(self.high), mean, spread]))
         if np.any(np.isfinite(given) & (given > float(info.max))):
-            raise beyond(dtype, "it is too large")
+            raise dtype_error(dtype, "it is too large")
         if np.any(spread < float(info.tiny)) or (self.log and np.any(self.low < float(info.tiny))):
-            raise beyond(dtype, "it is too small")
+            raise dtype_error(dtype, "it is too small")
         if np.any(spread < 2 * float(info.eps) * np.abs(mean)):
-            raise beyond(dtype, "its sigma is lost in the rounding of its value")
+            raise dtype_error(dtype, "its sigma is lost in the rounding of its value")
 
     def _constants(self) -> np.ndarray:
         return np.where(self._free, 0, self._flat(self.low))
@@ -139,7 +144,7 @@ class Float(Range):
     def _plain(self, codes: np.ndarray) -> Any:
         return as_python(codes)
 
-    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Array:
         if _checks.is_traced(values):
             return jnp.nan_to_num(jnp.asarray(values, dtype))
         values = numbers("a value", values)
@@ -192,12 +197,14 @@ class Int(Range):
     def _check_fits(self, dtype: np.dtype) -> None:
         most = np.iinfo(integer_type(dtype)).max
         if max(self.high.max(), -self.low.min(), (self.high - self.low).max(), self.step) > most:
-            raise beyond(dtype, f"its values overflow the {integer_type(dtype)} that goes with it")
+            raise dtype_error(
+                dtype, f"its values overflow the {integer_type(dtype)} that goes with it"
+            )
         # A coordinate has to resolve each step, with two bits to spare.
         countable = 2 ** (np.finfo(dtype).nmant - 2)
         steps = np.where(self._last > 0, self.high // self.step if self.log else self._last, 0)
         if np.any(steps > countable):
-            raise beyond(dtype, f"only {countable:,} steps can be told apart")
+            raise dtype_error(dtype, f"only {countable:,} steps can be told apart")
 
     def _value(self, codes: jax.Array, dtype: np.dtype) -> jax.Array:
         low = self.low.astype(codes.dtype)
@@ -206,7 +213,7 @@ class Int(Range):
     def _plain(self, codes: np.ndarray) -> Any:
         return as_python(self.low + self.step * codes.astype(np.int64))
 
-    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Array:
         whole = integer_type(dtype)
         if _checks.is_traced(values):
             low, high = self.low.astype(whole), (self.low + self.step * self._last).astype(whole)
@@ -225,6 +232,7 @@ def within(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def _whole(name: str, value: Any) -> np.ndarray:
+    """The argument `name` as an int64 array, after a check that it holds whole numbers."""
     array = numbers(name, value)
     if np.any(np.abs(array.astype(float)) >= 2.0**62) or np.any(array % 1):
         raise ValueError(f"Int needs whole numbers below 2**62 in size, but {name} is {value}.")
@@ -232,7 +240,10 @@ def _whole(name: str, value: Any) -> np.ndarray:
 
 
 def _collapsed(array: np.ndarray) -> np.ndarray:
-    """One spelling for equal arguments: a repeated number becomes a scalar, and -0.0 is 0.0."""
+    """A read-only canonical form, so that equal arguments give variables of equal description.
+
+    An array of one repeated number becomes a scalar, and -0.0 becomes 0.0.
+    """
     array = np.asarray((array.flat[0] if np.all(array == array.flat[0]) else array) + 0)
     array.setflags(write=False)
     return array

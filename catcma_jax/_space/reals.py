@@ -8,13 +8,13 @@ then becomes a smooth minimum, and no penalty has to match the scale of the obje
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from catcma_jax._kernels.record import Record, static
+from catcma_jax._kernels.record import Array, Record, static
 from catcma_jax._space.ranges import Float
 
 _LN_10 = math.log(10)
@@ -23,39 +23,47 @@ _LN_10 = math.log(10)
 class Reals(Record):
     """The free elements of some `Float`s, side by side. Every array is `(N_co,)`.
 
+    The Gaussian's coordinates become values in two steps: `fold` brings them between the bounds,
+    and `unscaled` takes those folded coordinates to the user's units.
+
     Attributes:
-        mean: The starting coordinates.
-        widest: The greatest useful spread of each coordinate.
-        unit: The starting spread, in values or decades.
+        mean: The starting coordinates, folded.
+        widest: The greatest useful standard deviation of each coordinate.
+        unit: The starting standard deviation, in values or, where `log`, in decades.
         log: Which are searched as logarithms, or `None` if none is.
-        low: The least value, and `high` the greatest.
-        lower: The coordinate of the lower bound, and `upper` that of the upper.
-        bend: How far beyond a bound its mirror stands.
-        centre: The coordinate midway between two bounds.
-        period: After how much the mirrored line repeats, and `frequency` its inverse; or 0.
-        is_bounded: Whether any has a bound.
+        low: The least value.
+        high: The greatest value.
+        lower: The folded coordinate of the lower bound.
+        upper: The folded coordinate of the upper bound.
+        mirror_gap: How far outside each bound the line is mirrored. The parabola spans this
+            distance on both sides of the bound.
+        centre: The coordinate midway between the bounds, or 0 without two bounds.
+        period: The distance after which `fold` repeats, or 0 without two bounds.
+        frequency: 1 / `period`, or 0 without two bounds.
+        is_bounded: Whether any element has a bound.
     """
 
-    mean: Any
-    widest: Any
-    unit: Any
-    log: Any
-    low: Any
-    high: Any
-    lower: Any
-    upper: Any
-    bend: Any
-    centre: Any
-    period: Any
-    frequency: Any
+    mean: Array
+    widest: Array
+    unit: Array
+    log: Array | None
+    low: Array
+    high: Array
+    lower: Array
+    upper: Array
+    mirror_gap: Array
+    centre: Array
+    period: Array
+    frequency: Array
     is_bounded: bool = static()
 
     @classmethod
     @np.errstate(under="ignore")  # of a bound beside zero
     def of(cls, variables: Sequence[Float], dtype: np.dtype) -> Self:
-        """For a search of these variables in `dtype`."""
+        """The map for the free elements of these variables, as NumPy arrays with one lane."""
 
         def join(parts: list[np.ndarray]) -> np.ndarray:
+            """The free elements of one array for each variable, as `(N_co, 1)`."""
             free = [v._flat(part)[v._free] for v, part in zip(variables, parts, strict=True)]
             return np.concatenate(free)[:, None]
 
@@ -65,9 +73,9 @@ class Reals(Record):
 
         starts = [variable._start() for variable in variables]
         mean, unit = (np.concatenate(parts)[:, None] for parts in zip(*starts, strict=True))
-        lower = join([v._warp(v.low) for v in variables]) / unit
-        upper = join([v._warp(v.high) for v in variables]) / unit
-        bend = np.minimum(0.2, (upper - lower) / 20)
+        lower = join([v._to_search_scale(v.low) for v in variables]) / unit
+        upper = join([v._to_search_scale(v.high) for v in variables]) / unit
+        mirror_gap = np.minimum(0.2, (upper - lower) / 20)
         boxed = np.isfinite(cast(4 * (upper - lower)))
         log = join([np.array(v.log) for v in variables])
         return cls(
@@ -75,14 +83,14 @@ class Reals(Record):
             widest=cast(np.maximum(1, (upper - lower) / 3)),
             unit=cast(unit),
             log=log if log.any() else None,
-            low=_inward(join([v.low for v in variables]), dtype, +1),
-            high=_inward(join([v.high for v in variables]), dtype, -1),
+            low=_rounded_inward(join([v.low for v in variables]), dtype, +1),
+            high=_rounded_inward(join([v.high for v in variables]), dtype, -1),
             lower=cast(lower),
             upper=cast(upper),
-            bend=cast(bend),
+            mirror_gap=cast(mirror_gap),
             centre=cast(np.where(boxed, lower, 0) / 2 + np.where(boxed, upper, 0) / 2),
-            period=cast(np.where(boxed, 2 * (upper - lower + 2 * bend), 0)),
-            frequency=cast(np.where(boxed, 0.5 / (upper - lower + 2 * bend), 0)),
+            period=cast(np.where(boxed, 2 * (upper - lower + 2 * mirror_gap), 0)),
+            frequency=cast(np.where(boxed, 0.5 / (upper - lower + 2 * mirror_gap), 0)),
             is_bounded=bool(np.isfinite(cast(lower)).any() or np.isfinite(cast(upper)).any()),
         )
 
@@ -104,18 +112,21 @@ class Reals(Record):
         """The nearest `(..., N_co)` values within the bounds."""
         return jnp.clip(values, self.low, self.high)
 
-    def coordinates(self, values: jax.Array, near: jax.Array | np.ndarray) -> jax.Array:
+    def coordinates(self, values: jax.Array, near: Array) -> jax.Array:
         """Of the coordinates that give `(..., N_co)` values, those closest to `near`."""
         return self.unfold(self.scaled(values), near)
 
     def scaled(self, values: jax.Array) -> jax.Array:
-        """Legal `(..., N_co)` values as folded coordinates."""
+        """The folded coordinates of legal `(..., N_co)` values: the inverse of `unscaled`."""
         warped = values if self.log is None else jnp.where(self.log, jnp.log10(values), values)
         return warped / self.unit
 
     def reflect(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The equivalent coordinates between the mirrors, and which of them were mirrored."""
-        bottom, top = self.lower - self.bend, self.upper + self.bend
+        """Reflect `(..., N_co)` coordinates to between the mirrors, which keeps their values.
+
+        Returns the new coordinates, and which of them were reflected an odd number of times.
+        """
+        bottom, top = self.lower - self.mirror_gap, self.upper + self.mirror_gap
         x = self._wrapped(x, self.centre)
         inside = jnp.where(x < bottom, 2 * bottom - x, jnp.where(x > top, 2 * top - x, x))
         return inside, (x < bottom) | (x > top)
@@ -124,29 +135,32 @@ class Reals(Record):
         """Map any coordinates to between the bounds; most of that interval maps to itself."""
         if not self.is_bounded:
             return x
-        bottom, top = self.lower - self.bend, self.upper + self.bend
+        bottom, top = self.lower - self.mirror_gap, self.upper + self.mirror_gap
         x, _ = self.reflect(x)
         rise, fall = x - bottom, top - x
-        x = jnp.where(rise < 2 * self.bend, self.lower + rise**2 / (4 * self.bend), x)
-        return jnp.where(fall < 2 * self.bend, self.upper - fall**2 / (4 * self.bend), x)
+        x = jnp.where(rise < 2 * self.mirror_gap, self.lower + rise**2 / (4 * self.mirror_gap), x)
+        return jnp.where(
+            fall < 2 * self.mirror_gap, self.upper - fall**2 / (4 * self.mirror_gap), x
+        )
 
-    def unfold(self, x: jax.Array, near: jax.Array | np.ndarray) -> jax.Array:
+    def unfold(self, x: jax.Array, near: Array) -> jax.Array:
         """The inverse of `fold` that is closest to `near`."""
         if not self.is_bounded:
             return x
-        bottom, top = self.lower - self.bend, self.upper + self.bend
+        bottom, top = self.lower - self.mirror_gap, self.upper + self.mirror_gap
         rise, fall = jnp.maximum(x - self.lower, 0), jnp.maximum(self.upper - x, 0)
-        x = jnp.where(rise < self.bend, bottom + jnp.sqrt(4 * self.bend * rise), x)
-        x = jnp.where(fall < self.bend, top - jnp.sqrt(4 * self.bend * fall), x)
+        x = jnp.where(rise < self.mirror_gap, bottom + jnp.sqrt(4 * self.mirror_gap * rise), x)
+        x = jnp.where(fall < self.mirror_gap, top - jnp.sqrt(4 * self.mirror_gap * fall), x)
         mirror = jnp.where(jnp.isfinite(bottom), bottom, top)
         x, mirrored = self._wrapped(x, near), self._wrapped(2 * mirror - x, near)
         return jnp.where(jnp.abs(mirrored - near) < jnp.abs(x - near), mirrored, x)
 
-    def _wrapped(self, x: jax.Array, near: jax.Array | np.ndarray) -> jax.Array:
+    def _wrapped(self, x: jax.Array, near: Array) -> jax.Array:
+        """`x`, shifted by whole periods to lie as close to `near` as it can."""
         return x - self.period * jnp.round((x - near) * self.frequency)
 
 
-def _inward(bound: np.ndarray, dtype: np.dtype, direction: int) -> np.ndarray:
+def _rounded_inward(bound: np.ndarray, dtype: np.dtype, direction: int) -> np.ndarray:
     """A finite bound in `dtype`, rounded in `direction` so that it does not widen the range."""
     info = np.finfo(dtype)
     bound = np.clip(bound, float(info.min), float(info.max))

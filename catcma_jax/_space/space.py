@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax import _checks
-from catcma_jax._space import outline
+from catcma_jax._kernels.record import Array
+from catcma_jax._space import containers
 from catcma_jax._space.branches import OneOf, Selector
-from catcma_jax._space.conditions import Conditions, Gate
+from catcma_jax._space.conditions import BranchCondition, Conditions
 from catcma_jax._space.listed import Categorical
 from catcma_jax._space.point import UNKNOWN, Point
 from catcma_jax._space.ranges import Float, Int
@@ -21,7 +22,14 @@ from catcma_jax._space.variable import Variable, integer_type
 
 
 class Slot(NamedTuple):
-    """Where a variable's free elements lie in a `Point`."""
+    """Where a variable's free elements lie in a `Point`.
+
+    Attributes:
+        path: Its place in the user's space, such as `space['lr']`.
+        variable: The variable.
+        kind: The field of `Point` that holds its codes.
+        span: Their slice of that field's last axis.
+    """
 
     path: str
     variable: Variable
@@ -30,13 +38,17 @@ class Slot(NamedTuple):
 
 
 class Space:
-    """A checked space. Its arrays have no lanes, and any leading axes.
+    """A checked space, which converts between the user's params and the codes of a `Point`.
+
+    Its arrays have no lanes, and may have any leading axes.
 
     Attributes:
         dtype: The float type of the search.
         names: A short name for each variable.
-        sizes: How many free elements each kind has.
-        conditions: When each of those is active, if not always.
+        slots: The place of each variable's codes. A `OneOf` has one for its selector, followed by
+            those of its branches.
+        sizes: How many free elements each kind (field of `Point`) has.
+        conditions: When each of those is active, or `None` if all always are.
     """
 
     def __init__(self, space: Any, dtype: np.dtype) -> None:
@@ -44,20 +56,29 @@ class Space:
         self.names: list[str] = []
         self.slots: list[Slot] = []
         self.sizes = dict.fromkeys(Point._fields, 0)
-        self._gates: list[Gate] = []
-        self._gate_of: list[int] = []  # by slot
-        self._add(space, (), gate=0)
+        self._branch_conditions: list[BranchCondition] = []
+        self._condition_of: list[int] = []  # by slot
+        self._add(space, (), condition=0)
         if not self.slots:
             raise ValueError(f"The space {space!r} is empty: it needs at least one variable.")
-        self._outline = outline.outline_of(space)
-        self.conditions = self.under(self._gates, self._gate_of)
+        self._root = containers.node_of(space)
+        self.conditions = self.under(self._branch_conditions, self._condition_of)
 
-    def under(self, gates: Sequence[Gate], gate_of: Sequence[int]) -> Conditions | None:
-        """The conditions that put each variable behind one of these gates."""
+    def under(
+        self, branch_conditions: Sequence[BranchCondition], condition_of: Sequence[int]
+    ) -> Conditions | None:
+        """This space's `Conditions` under these branch conditions, or `None` if there are none.
+
+        `condition_of` has the number of each slot's condition, from 1, or 0 if it is always active.
+        """
         members: dict[str, list[tuple[int, int]]] = {kind: [] for kind in Point._fields}
-        for (_, _, kind, span), gate in zip(self.slots, gate_of, strict=True):
-            members[kind].append((gate, span.stop - span.start))
-        return Conditions(tuple(gates), Point(*map(tuple, members.values()))) if gates else None
+        for (_, _, kind, span), condition in zip(self.slots, condition_of, strict=True):
+            members[kind].append((condition, span.stop - span.start))
+        return (
+            Conditions(tuple(branch_conditions), Point(*map(tuple, members.values())))
+            if branch_conditions
+            else None
+        )
 
     @functools.cached_property
     def description(self) -> str:
@@ -74,12 +95,12 @@ class Space:
         return [s.variable for s in self.slots if s.kind == kind and s.variable._free.any()]
 
     def heights(self) -> np.ndarray:
-        """K of each free categorical element, `(N_ca,)`."""
+        """The number of categories, K, of each free categorical element, `(N_ca,)`."""
         counts = np.array([len(v._options.values) for v in self.free("categories")], int)
         return counts.repeat([v._free.sum() for v in self.free("categories")])
 
     def probabilities(self) -> np.ndarray:
-        """The starting probabilities of each of those, one after the other."""
+        """The starting probabilities of all free categorical elements, joined as `(Σ K,)`."""
         return np.concatenate([v._start().ravel() for v in self.free("categories")])
 
     def labels(self, kind: str) -> list[tuple[str, tuple[str, ...]]]:
@@ -92,56 +113,57 @@ class Space:
         ]
 
     def params(self, values: Sequence[Any], as_declared: bool = True) -> Any:
-        """The space with a value in the place of each variable. JAX would sort a dict's keys."""
-        return outline.fill(self._outline, iter(values), as_declared)
+        """The space's containers, with one of `values` for each slot in the place of its variable.
+
+        If `as_declared`, dicts have their keys in the order that the user wrote. JAX would sort
+        them.
+        """
+        return containers.fill(self._root, iter(values), as_declared)
 
     def values(self, point: Point, batch: tuple[int, ...] = ()) -> list[Any]:
         """What a traced objective receives for each variable, with leading axes `batch`."""
-        return self._each(jnp, point, batch, lambda v, codes: v._value(codes, self.dtype))
+        return self._map_variables(jnp, point, batch, lambda v, codes: v._value(codes, self.dtype))
 
     def plain(self, point: Point, batch: tuple[int, ...] = ()) -> list[Any]:
         """What a Python objective receives for each variable, from NumPy codes."""
-        return self._each(np, point, batch, lambda v, codes: v._plain(np.array(codes)))
+        return self._map_variables(np, point, batch, lambda v, codes: v._plain(np.array(codes)))
 
     def each_plain(self, points: Point, count: int) -> list[Any]:
         """The params that a Python objective receives for each of `(count, ...)` points."""
-        columns = self._each(np, points, (count,), lambda v, codes: v._each_plain(codes))
-        return outline.fill_each(self._outline, iter(columns), count)
+        columns = self._map_variables(np, points, (count,), lambda v, codes: v._each_plain(codes))
+        return containers.fill_each(self._root, iter(columns), count)
 
     def json(self, point: Point, batch: tuple[int, ...] = ()) -> list[Any]:
         """Each variable's value as JSON can hold it, from NumPy codes."""
-        return self._each(np, point, batch, lambda v, codes: v._json(np.asarray(codes)))
+        return self._map_variables(np, point, batch, lambda v, codes: v._json(np.asarray(codes)))
 
     def shown(self, point: Point) -> dict[str, Any]:
-        """The JSON of one point's variables by name, without those of other branches."""
-        opened = self.conditions.opened(point, -1) if self.conditions else [True]
-        named = zip(self.names, self.json(point), self._gate_of, strict=True)
-        return {name: value for name, value, gate in named if opened[gate]}
+        """One point's active variables by short name, with values as JSON can hold them."""
+        satisfied = self.conditions.satisfied(point, -1) if self.conditions else [True]
+        named = zip(self.names, self.json(point), self._condition_of, strict=True)
+        return {name: value for name, value, number in named if satisfied[number]}
 
     def points(self, params: Any, name: str, count: int) -> Point:
-        """The codes of the argument `name`, whose values all have a leading axis `count`."""
+        """The `(count, ...)` codes of params in which every value has a leading axis `count`.
+
+        `name` is what error messages call `params`.
+        """
         return self._codes(params, name, [(count,)], may_lack=False)
 
     def partial_point(self, params: Any, name: str, count: int | None = None) -> Point:
-        """The codes of a point whose dicts may lack variables, which get `UNKNOWN`'s codes.
+        """The codes of params whose dicts may lack variables, which get `UNKNOWN`'s codes.
 
-        With a `count`, the codes have that leading axis, and each value may have it too.
+        With a `count`, the codes have that leading axis, and each value may have it too. `name` is
+        what error messages call `params`.
         """
         batches = [()] if count is None else [(), (count,)]
         return self._codes(params, name, batches, may_lack=True)
 
-    def from_record(self, record: Mapping[str, Any], name: str) -> Any:
-        """The params in a flat record, for `partial_point`."""
-        for column in record:
-            if str(column).startswith("params.") and column not in self.columns:
-                raise ValueError(f"{name} has {column}, which is not in the space.")
-        pairs = zip(self.slots, self.columns, strict=True)
-        return self.params([_cell(slot, record.get(x, outline.LEFT_OUT)) for slot, x in pairs])
-
     def inits(self, key: jax.Array, first: int) -> Point:
-        """The values, not codes, that `init` functions draw, with NaN for the other elements.
+        """Call the variables' `init` functions, and return their values (not codes) as a `Point`.
 
-        Each gets the `(2,)` key, folded with its own number from `first` on.
+        Elements without such a function are NaN, and a kind without any is `None`. The function in
+        slot i gets the raw `(2,)` key, folded with `first + i`.
         """
         starts: dict[str, Any] = dict.fromkeys(Point._fields)
         for number, slot in enumerate(self.slots, first):
@@ -177,18 +199,25 @@ class Space:
         types = {"reals": self.dtype, "levels": integer_type(self.dtype)}
         return types.get(kind, np.dtype(np.int32))
 
-    def _add(self, space: Any, above: tuple[Any, ...], gate: int) -> None:
+    def _add(self, space: Any, prefix: tuple[Any, ...], condition: int) -> None:
+        """Add a slot for each variable in a part of the space, and a condition for each branch.
+
+        `prefix` is the key path to that part, and `condition` the number of the one it is under.
+        """
         for own, leaf in jax.tree.leaves_with_path(space, is_leaf=_is_leaf):
-            keys, column = above + own, self.sizes["categories"]
+            keys, column = prefix + own, self.sizes["categories"]
             branches = leaf._branches if isinstance(leaf, OneOf) else {}
-            self._add_variable(Selector(list(branches)) if branches else leaf, keys, gate)
+            self._add_variable(Selector(list(branches)) if branches else leaf, keys, condition)
             for index, (name, branch) in enumerate(branches.items()):
                 if len(branches) > 1:
-                    self._gates.append(Gate(gate, "categories", column, (index,)))
-                behind = len(self._gates) if len(branches) > 1 else gate
-                self._add(branch, (*keys, jax.tree_util.DictKey(name)), behind)
+                    self._branch_conditions.append(
+                        BranchCondition(condition, "categories", column, (index,))
+                    )
+                inner = len(self._branch_conditions) if len(branches) > 1 else condition
+                self._add(branch, (*keys, jax.tree_util.DictKey(name)), inner)
 
-    def _add_variable(self, variable: Any, keys: tuple[Any, ...], gate: int) -> None:
+    def _add_variable(self, variable: Any, keys: tuple[Any, ...], condition: int) -> None:
+        """Check the leaf at the key path `keys`, and give it the next slot of its kind."""
         path = "space" + jax.tree_util.keystr(keys)
         if not isinstance(variable, Variable):
             raise TypeError(f"{path} is {variable!r}, not a variable. {_advice(variable)}")
@@ -198,13 +227,21 @@ class Space:
         self.sizes[kind] += int(variable._free.sum())
         self.slots.append(Slot(path, variable, kind, slice(start, self.sizes[kind])))
         self.names.append(jax.tree_util.keystr(keys, simple=True, separator=".") or "x")
-        self._gate_of.append(gate)
-        with _blaming(self.slots[-1]):
+        self._condition_of.append(condition)
+        with _naming_in_errors(self.slots[-1]):
             variable._check_fits(self.dtype)
 
-    def _each(
-        self, xp: Any, point: Point, batch: tuple[int, ...], value: Callable[[Any, Any], Any]
+    def _map_variables(
+        self,
+        xp: ModuleType,
+        point: Point,
+        batch: tuple[int, ...],
+        value: Callable[[Variable, Any], Any],
     ) -> list[Any]:
+        """`value(variable, codes)` for each slot, with codes of shape `(*batch, *variable.shape)`.
+
+        Constant elements, which a point leaves out, are filled in. `xp` is `numpy` or `jax.numpy`.
+        """
         values = []
         for _, variable, kind, span in self.slots:
             free = variable._free
@@ -214,21 +251,29 @@ class Space:
                 constants = variable._constants().astype(self.code_type(kind))
                 codes = xp.broadcast_to(constants, (*batch, free.size))
                 if free.any():
-                    moving = getattr(point, kind)[..., span.start + (free.cumsum() - 1).clip(0)]
-                    codes = xp.where(np.broadcast_to(free, codes.shape), moving, codes)
+                    searched = getattr(point, kind)[..., span.start + (free.cumsum() - 1).clip(0)]
+                    codes = xp.where(np.broadcast_to(free, codes.shape), searched, codes)
             values.append(value(variable, codes.reshape(batch + variable.shape)))
         return values
 
     def _codes(
         self, params: Any, name: str, batches: Sequence[tuple[int, ...]], may_lack: bool
     ) -> Point:
+        """Check a user's params, and convert them to codes.
+
+        Args:
+            params: The space's containers, with values in the place of variables.
+            name: What error messages call them.
+            batches: The leading axes that a value may have. The codes all get the last of these.
+            may_lack: Whether a missing variable gets `UNKNOWN`'s code, or else is an error.
+        """
         parts: dict[str, list[Any]] = {kind: [] for kind in Point._fields}
-        given = list(outline.find(self._outline, params, name))
+        given = list(containers.find(self._root, params, name))
         xp: Any = jnp if _checks.is_traced(given) else np
         for slot, values in zip(self.slots, given, strict=True):
             variable, batch = slot.variable, batches[-1]
-            with _blaming(slot, f"{name} does not fit "):
-                if values is outline.LEFT_OUT and not may_lack:
+            with _naming_in_errors(slot, f"{name} does not fit "):
+                if values is containers.LEFT_OUT and not may_lack:
                     raise ValueError("it has no value.")
                 codes = _in_any_batch(slot, values, self.dtype, batches)
             if variable._free.any():
@@ -241,7 +286,7 @@ class Space:
     @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
         return (
-            outline.structure(self._outline),
+            containers.structure(self._root),
             self.dtype,
             tuple(slot.variable for slot in self.slots),
         )
@@ -254,22 +299,23 @@ class Space:
 
 
 @contextlib.contextmanager
-def _blaming(slot: Slot, opening: str = "") -> Iterator[None]:
+def _naming_in_errors(slot: Slot, prefix: str = "") -> Iterator[None]:
+    """Put `prefix` and the slot's path and variable before the message of an error in the block."""
     try:
         yield
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{opening}{slot.path} = {slot.variable!r}: {error}") from None
+        raise kind(f"{prefix}{slot.path} = {slot.variable!r}: {error}") from None
 
 
 def _in_any_batch(
     slot: Slot, values: Any, dtype: np.dtype, batches: Sequence[tuple[int, ...]]
 ) -> Any:
-    """The codes of values whose leading axes are one of `batches`."""
+    """One variable's codes, for values whose leading axes are any one of `batches`."""
     variable, errors = slot.variable, []
-    if values is outline.LEFT_OUT:
+    if values is containers.LEFT_OUT:
         return np.full(variable.shape, getattr(UNKNOWN, slot.kind))
-    if isinstance(values, outline.Rows):
+    if isinstance(values, containers.Rows):
         if (len(values),) not in batches:
             raise ValueError(f"expected leading axes {batches[-1]}, got {len(values)} branches.")
         return np.stack([_in_any_batch(slot, row, dtype, [()]) for row in values])
@@ -286,16 +332,9 @@ def _in_any_batch(
     raise errors[0]
 
 
-def _free_part(variable: Variable, flat: Any) -> Any:
+def _free_part(variable: Variable, flat: Array) -> Array:
+    """The free elements of a variable's `(..., size)` array."""
     return flat if variable._free.all() else flat[..., np.flatnonzero(variable._free)]
-
-
-def _cell(slot: Slot, value: Any) -> Any:
-    """A data frame has NaN for the variables of other branches, and for `None`."""
-    if not (isinstance(value, float) and math.isnan(value)):
-        return value
-    choices = slot.variable._options.values if isinstance(slot.variable, Categorical) else ()
-    return None if any(choice is None for choice in choices) else outline.LEFT_OUT
 
 
 def _is_leaf(node: Any) -> bool:
@@ -307,6 +346,7 @@ def _is_leaf(node: Any) -> bool:
 
 
 def _advice(leaf: Any) -> str:
+    """A hint at the variable that the user may have meant by a leaf that is not one."""
     items = list(leaf) if isinstance(leaf, list | tuple) else []
     are_numbers = bool(items) and all(type(x) in (int, float) for x in items)
     if are_numbers and len(items) == 2:

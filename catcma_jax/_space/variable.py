@@ -9,8 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from catcma_jax import _checks
+from catcma_jax._kernels.record import Array
+from catcma_jax._numbers import unwrapped
 
 MOST_ELEMENTS = 10_000_000
 
@@ -45,10 +48,10 @@ class Variable(abc.ABC):
         """What a Python objective receives for `(..., *shape)` codes."""
 
     @abc.abstractmethod
-    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Any:
-        """The codes of values that have so many leading axes.
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Array:
+        """The codes of a user's values, which have `axes` leading axes before the variable's shape.
 
-        Illegal ones are an error, or if traced the nearest legal.
+        An illegal value raises `ValueError` or, if it is traced, gets the nearest legal code.
         """
 
     def _each_plain(self, codes: np.ndarray) -> list[Any]:
@@ -61,7 +64,7 @@ class Variable(abc.ABC):
         return np.asarray(self._plain(codes)).tolist()
 
     def _constants(self) -> np.ndarray:
-        """The code of each element, `(size,)`, for those that are not free."""
+        """`(size,)` codes, which are valid for the elements that are not free."""
         return np.zeros(self._free.size, int)
 
     def _identity(self) -> Hashable:
@@ -69,14 +72,16 @@ class Variable(abc.ABC):
         return None
 
     def _set(self, **attributes: Any) -> None:
+        """Set attributes during construction, which `__setattr__` would refuse."""
         self.__dict__.update(attributes)
 
-    def _flat(self, array: Any) -> np.ndarray:
+    def _flat(self, array: ArrayLike) -> np.ndarray:
+        """An array broadcast to the variable's shape and flattened, `(size,)`."""
         return np.broadcast_to(array, self.shape).ravel()
 
     @functools.cached_property
     def _description(self) -> str:
-        """As `repr`, but a digest stands for all that is abridged. Stable between processes."""
+        """The `repr`, with a digest of the arguments if it abridges any. Equal in every process."""
         exact = [
             np.ascontiguousarray(value).tobytes() if isinstance(value, np.ndarray) else repr(value)
             for value in self._arguments().values()
@@ -110,7 +115,7 @@ def numbers(name: str, value: Any) -> np.ndarray:
     """A read-only copy of a number or an array of them."""
     if _checks.is_traced(value):
         raise TypeError(f"{name} must be known when tracing, since a space is static.")
-    array = np.array(value)
+    array = np.array(unwrapped(value))
     if array.dtype == object and all(isinstance(x, int | float) for x in array.flat):
         array = array.astype(float)
     if not (array.dtype == bool or jax.dtypes.issubdtype(array.dtype, np.number)):
@@ -138,7 +143,10 @@ def shape_of(shape: Any, **arrays: np.ndarray | None) -> tuple[int, ...]:
 
 
 def ordered_items(name: str, items: Any, most: int) -> list[Any]:
-    """The items of a sequence, with NumPy and JAX scalars as Python ones."""
+    """Check that the argument `name` is a sequence of 1 to `most` items, and list them.
+
+    NumPy and JAX scalars become Python ones.
+    """
     if isinstance(items, str | bytes):
         raise TypeError(f"{name} must be a sequence, not the string {items!r}: put it in a list.")
     if isinstance(items, set | frozenset) or not hasattr(items, "__iter__"):
@@ -157,6 +165,7 @@ def ordered_items(name: str, items: Any, most: int) -> list[Any]:
 
 def as_python(item: Any) -> Any:
     """A NumPy or JAX scalar as a Python one; anything else as it is."""
+    item = unwrapped(item) if isinstance(item, np.ma.MaskedArray) else item
     is_scalar = isinstance(item, np.generic | np.ndarray | jax.Array) and not item.ndim
     return item.item() if is_scalar else item
 
@@ -166,8 +175,8 @@ def integer_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(f"int{8 * dtype.itemsize}")
 
 
-def beyond(dtype: np.dtype, problem: str) -> ValueError:
-    """The error for something that `dtype` cannot represent."""
+def dtype_error(dtype: np.dtype, problem: str) -> ValueError:
+    """The error for a variable that `dtype` cannot represent, with `problem` and a remedy."""
     remedy = "dtype=float64 (with jax_enable_x64), or jit=False" if dtype == np.float32 else None
     return ValueError(
         f"{problem} in dtype {dtype}. Rescale it{f', or use {remedy}' if remedy else ''}."
@@ -175,6 +184,7 @@ def beyond(dtype: np.dtype, problem: str) -> ValueError:
 
 
 def _abridged(value: Any) -> str:
+    """The `repr` of an argument, with a long list or array cut to its first few items."""
     if isinstance(value, np.ndarray):
         value = value.ravel().tolist() if value.size > 12 else value.tolist()
     if isinstance(value, list) and len(value) > 12:

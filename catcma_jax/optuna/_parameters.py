@@ -1,98 +1,88 @@
-"""Optuna's distributions as variables, and its values as theirs.
+"""When two trials have the same parameter, whatever its choices are and wherever it was stored.
 
-Ranges are normalised, so that studies of the same shape share compiled code.
+Optuna accepts any object as a categorical choice, including lists, dicts and NaN. A storage saves
+the choices as JSON, so a tuple comes back as a list, a dict's keys as strings, and NaN as another
+object.
 """
 
+import json
 import math
-from typing import Any
+import numbers
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
-from optuna.distributions import (
-    BaseDistribution,
-    CategoricalDistribution,
-    FloatDistribution,
-    IntDistribution,
-)
+from optuna.distributions import BaseDistribution, CategoricalDistribution
+from optuna.trial import FrozenTrial
 
-from catcma_jax import Categorical, Float, Int
-
-# A range with more steps than this is searched as a real, and rounded.
-_MOST_STEPS = 2**40
-_MOST_BRANCHES = 32
+# What the objective gets from `trial.suggest_*`: a number, or a choice, which may be any object.
+Value: TypeAlias = Any
 
 
-def variable(distribution: BaseDistribution) -> Categorical | Int | Float:
-    """The variable that stands for a distribution."""
-    if isinstance(distribution, CategoricalDistribution):
-        return Categorical(len(distribution.choices))
-    d = _numerical(distribution)
-    if _is_real(d):
-        return Float(0, 1)
-    return Int(d.low, d.high, log=True) if d.log else Int(0, _steps(d, d.high))
+class Parameter(NamedTuple):
+    """A name with a distribution. Unlike the distribution, it is always usable as a dict's key.
+
+    One name may have a different distribution in each branch, and is then several parameters.
+    A parameter equals the one that a storage gives back for it.
+    """
+
+    name: str
+    distribution: BaseDistribution
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Parameter)
+            and self.name == other.name
+            and _is_same_distribution(self.distribution, other.distribution)
+        )
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        # Optuna hashes the choices, which fails for a list and differs between two NaN objects.
+        if isinstance(self.distribution, CategoricalDistribution):
+            return hash((self.name, len(self.distribution.choices)))
+        return hash((self.name, self.distribution))
 
 
-def to_value(distribution: BaseDistribution, code: Any) -> Any:
-    """Optuna's value for one of the variable's. It is always legal: Optuna would drop it."""
-    if isinstance(distribution, CategoricalDistribution):
-        return distribution.choices[int(code)]
-    d = _numerical(distribution)
-    if _is_real(d):
-        low, high = _warped(d, d.low), _warped(d, d.high)
-        value = (1 - float(code)) * low + float(code) * high
-        value = math.exp(min(value, high)) if d.log else value
-        value = value if d.step is None else d.low + d.step * _steps(d, value)
-    else:
-        value = int(code) if d.log else d.low + d.step * int(code)
-    return type(d.low)(min(max(value, d.low), d.high))
+def parameters_of(trial: FrozenTrial) -> list[Parameter]:
+    """The parameters that the objective has asked for in a trial."""
+    return list(map(Parameter._make, trial.distributions.items()))
 
 
-def to_code(distribution: BaseDistribution, value: Any) -> float | int | None:
-    """The variable's value for one of Optuna's, or `None` if it is out of range."""
-    if isinstance(distribution, CategoricalDistribution):
-        return int(distribution.to_internal_repr(value))
-    d, value = _numerical(distribution), distribution.to_internal_repr(value)
-    if not d.low <= value <= d.high:
-        return None
-    if _is_real(d):
-        low, high = _warped(d, d.low) / 2, _warped(d, d.high) / 2
-        return (_warped(d, value) / 2 - low) / (high - low)
-    return round(value) if d.log else _steps(d, value)
+def has_container_choices(distribution: BaseDistribution) -> bool:
+    """Whether any choice is a list, tuple or dict, which a storage may give back changed."""
+    return isinstance(distribution, CategoricalDistribution) and any(
+        isinstance(choice, list | tuple | dict) for choice in distribution.choices
+    )
 
 
-def position(distribution: BaseDistribution, value: Any) -> int | None:
-    """Its place among a distribution's values, if those are few enough to be branches."""
-    if isinstance(distribution, CategoricalDistribution):
-        return int(distribution.to_internal_repr(value))
-    d = _numerical(distribution)
-    has_few = not _is_real(d) and _steps(d, d.high) < _MOST_BRANCHES
-    return _steps(d, value) if has_few and d.low <= value <= d.high else None
+def as_declared(distribution: BaseDistribution, stored: Value) -> Value:
+    """The objective's own choice, such as a tuple, for a value that was read from a storage.
+
+    `distribution` is the one that the objective declared. If it is numerical, `stored` is returned
+    unchanged.
+    """
+    if not isinstance(distribution, CategoricalDistribution):
+        return stored
+    choices = [_comparable(choice) for choice in distribution.choices]
+    return distribution.choices[choices.index(_comparable(stored))]
 
 
-def uniform_code(distribution: BaseDistribution, rng: np.random.Generator) -> float | int:
-    """A value of the variable, drawn evenly over its scale."""
-    if isinstance(distribution, CategoricalDistribution):
-        return int(rng.integers(len(distribution.choices)))
-    d = _numerical(distribution)
-    if _is_real(d):
-        return rng.random()
-    if d.log:
-        return round(math.exp(rng.uniform(math.log(d.low - 0.499), math.log(d.high + 0.499))))
-    return int(rng.integers(_steps(d, d.high) + 1))
+def _is_same_distribution(a: BaseDistribution, b: BaseDistribution) -> bool:
+    """Whether two distributions are equal, or would be once a storage had saved both as JSON."""
+    if isinstance(a, CategoricalDistribution) and isinstance(b, CategoricalDistribution):
+        return a == b or _comparable(a.choices) == _comparable(b.choices)
+    return a == b
 
 
-def _numerical(distribution: BaseDistribution) -> Any:
-    if not isinstance(distribution, FloatDistribution | IntDistribution):
-        raise TypeError(f"CatCMASampler does not know the distribution {distribution!r}.")
-    return distribution
-
-
-def _is_real(d: Any) -> bool:
-    return d.step is None or max(_steps(d, d.high), d.high * d.log) > _MOST_STEPS
-
-
-def _steps(d: Any, value: float) -> int:
-    return round((value - d.low) / d.step)
-
-
-def _warped(d: Any, value: float) -> float:
-    return math.log(value) if d.log else value
+def _comparable(choice: object) -> object:
+    """A form of a choice that compares equal before and after a round trip through JSON."""
+    if isinstance(choice, list | tuple):
+        return [_comparable(item) for item in choice]
+    if isinstance(choice, dict):
+        return {
+            json.dumps(key) if isinstance(key, int | float | None) else key: _comparable(item)
+            for key, item in choice.items()
+        }
+    # Lists and dicts compare their items by identity first, so one NaN object equals itself there.
+    return math.nan if isinstance(choice, numbers.Real) and choice != choice else choice

@@ -1,7 +1,8 @@
 """A run of CatCMA, rebuilt from a study's finished trials.
 
-The trials, in the order they finished, determine the state. So nothing else needs storing, and
-processes that share a study cannot overwrite each other's work.
+The trials, in the order they finished, determine the state: each λ of them are told as one
+generation, whoever drew them. So nothing else needs storing, and processes that share a study
+cannot overwrite each other's work.
 """
 
 import itertools
@@ -13,274 +14,320 @@ import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from catcma_jax import CatCMA, Outcome, ParetoCatCMA
-from catcma_jax._optimiser.catcma import from_parts
-from catcma_jax._optimiser.lineup import prepare_team
-from catcma_jax._optimiser.plan import Plan, prepare
-from catcma_jax._optimiser.run import Run
-from catcma_jax._optimiser.state import to_run
-from catcma_jax._running.devices import on_the_cpu
-from catcma_jax._running.ledger import Ledger
-from catcma_jax._space.conditions import Conditions, Gate
+from catcma_jax._ask_tell.optimiser import from_parts
+from catcma_jax._configuration.components import is_noisy
+from catcma_jax._core.run import Run
+from catcma_jax._minimize.devices import on_the_cpu
+from catcma_jax._minimize.python.cache import EvaluationCache
+from catcma_jax._results.state import ParetoState, State, to_run
 from catcma_jax._space.point import Point
-from catcma_jax._space.space import Space
-from catcma_jax.optuna import _parameters
-from catcma_jax.optuna._fitness import Reader
-from catcma_jax.optuna._history import History, Layout
-from catcma_jax.optuna._presence import Parameter
+from catcma_jax.optuna import _encoding
+from catcma_jax.optuna._config import space_and_config
+from catcma_jax.optuna._encoding import Code
+from catcma_jax.optuna._history import History, SearchedParameters
+from catcma_jax.optuna._outcomes import TrialToOutcome
+from catcma_jax.optuna._parameters import Parameter, Value, parameters_of
 
-# So many trials, in whole generations, are drawn evenly: a short study then compiles nothing.
+# This many trials, rounded up to whole generations, are drawn uniformly, so that a short study
+# compiles nothing.
 _STARTUP_TRIALS = 10
-# A branch shows its parameters only when it is chosen, so the startup goes on until each has been.
-_VISITS, _MOST_STARTUP_TRIALS = 2, 50
-_MOST_WAITING = 4  # generations
+# A branch shows its parameters only when it is chosen. So the startup goes on until each choice
+# that may select a branch has been made this many times, but for no more than this many trials.
+_MIN_VISITS_PER_CHOICE, _MAX_STARTUP_TRIALS = 2, 50
+# Once this many generations of trials wait, they are told even if they differ from the categories
+# that the local search has fixed: those may leave too few points to fill a generation.
+_MAX_WAITING_GENERATIONS = 4
 
-Codes = dict[int, Any]  # the variables' values, by the parameters' places in the layout
+Codes = dict[int, Code]  # by the index of the parameter among the searched ones
 
 
-class _Finished(NamedTuple):
-    """A trial that has yet to be told, with the count of finished ones up to it."""
+class _WaitingTrial(NamedTuple):
+    """A finished trial that has yet to be told.
+
+    Attributes:
+        codes: Those of the searched parameters that it has.
+        outcome: Its fitness and constraint values.
+        finish_order: 1 for the study's first trial to finish, 2 for the second, and so on.
+        number: Optuna's number for it, which gives the order in which trials started.
+    """
 
     codes: Codes
     outcome: Outcome
-    read: int
+    finish_order: int
     number: int
 
 
 class Replay:
-    """The search of one study over one layout of parameters.
+    """The search of one study, for one set of searched parameters and of constraints.
+
+    When either set changes, the sampler makes a new `Replay`, which reads the trials again.
+
+    Args:
+        history: The study's trials. The caller keeps it up to date.
+        searched: The parameters to search.
+        seed: The study's seed.
+        signs: For each objective, 1 if the study minimises it and -1 if it maximises it.
+        population_size: As in `CatCMASampler`, and so are `surrogate` and `noisy`.
 
     Attributes:
+        searched: The parameters that it searches.
+        constraints: The sorted names of the constraints that it obeys.
         generation: How many generations of trials have been told.
-        constraints: The names of those that it obeys.
     """
 
     def __init__(
         self,
         history: History,
-        layout: Layout,
+        searched: SearchedParameters,
         seed: int,
         signs: list[int],
-        **arguments: Any,
+        *,
+        population_size: int | None,
+        surrogate: bool | None,
+        noisy: bool,
     ) -> None:
-        self.generation = 0
-        self._history, self._layout, self._seed = history, layout, seed
-        self._distributions = {place: p.distribution for place, p in enumerate(layout)}
-        variables = {place: _parameters.variable(d) for place, d in self._distributions.items()}
-        self.constraints = sorted(history.constraints)
-        arguments |= {"constraints": len(self.constraints)}
+        self.searched, self.constraints, self.generation = searched, sorted(history.constraints), 0
+        self._history, self._seed = history, seed
+        self._distributions = {index: p.distribution for index, p in enumerate(searched)}
         with on_the_cpu():
-            self._space, plan = _prepare(variables, layout, len(signs), arguments)
-        self._conditions, self._is_noisy = plan.conditions, plan.noisy
-        self._is_team = bool(plan.team)
-        self._opt = from_parts(self._space, plan, ParetoCatCMA if plan.team else CatCMA)
-        self._ledger, self._outcome = Ledger(plan), Reader(signs, self.constraints)
-        self._state: Any = None
-        self._read = self._read_when_told = 0  # counts of finished trials
-        self._waiting: list[_Finished] = []
-        self._held: Codes = {}
-        self._asked: dict[int, Codes] = {}
-        self._begin_from_other_ranges(Reader(signs, self.constraints))
+            self._space, config = space_and_config(
+                searched,
+                objectives=len(signs),
+                constraints=len(self.constraints),
+                population_size=population_size,
+                surrogate=surrogate,
+                noisy=noisy,
+            )
+        self._conditions, self._is_noisy = config.conditions, is_noisy(config)
+        self._is_multi_objective = bool(config.fitness_shape)
+        kind = ParetoCatCMA if self._is_multi_objective else CatCMA
+        self._opt: Any = from_parts(self._space, config, kind)
+        # It has the number of the trial that took each point.
+        self._evaluation_cache = EvaluationCache[int](config)
+        self._to_outcome = TrialToOutcome(signs, self.constraints)
+        self._state: State | ParetoState | None = None  # `None` during the startup trials
+        self._trials_read = 0  # of `history.finished`
+        self._last_told = 0  # the highest `finish_order` that the state has taken in
+        self._waiting: list[_WaitingTrial] = []
+        self._fixed_categories: Codes = {}  # those that the local search has fixed for now
+        self._populations: dict[int, dict[int, np.ndarray]] = {}  # this generation's, by batch
+        self._warm_start_after_range_change(TrialToOutcome(signs, self.constraints))
 
-    def suggest(self, number: int) -> dict[Parameter, Any]:
-        """The parameters of a trial: a point that no other has, as far as the space goes."""
-        self._catch_up()
+    def suggest(self, number: int) -> dict[Parameter, Value]:
+        """The values of the active searched parameters for the trial with this number.
+
+        Without noise, no other trial has the same point, unless no unused one can be found.
+        """
+        self._tell_finished_trials()
         rng = np.random.default_rng([self._seed, number, len(self._distributions)])
         if self._state is None:
-            codes = {
-                name: _parameters.uniform_code(d, rng) for name, d in self._distributions.items()
-            }
-            for place, times in self._visits().items():
-                codes[place] = int(np.argmin(times + rng.random(len(times))))
+            codes = {i: _encoding.uniform_code(d, rng) for i, d in self._distributions.items()}
+            # Take the least visited choice, with ties broken at random, to find every branch soon.
+            for index, visits in self._visits_per_choice().items():
+                codes[index] = int(np.argmin(visits + rng.random(len(visits))))
         else:
-            # No two trials have one number, so no two take one place, whatever each has seen.
-            codes = self._drawn(*divmod(number - self._read_when_told, self._opt.population_size))
-        point = self._rounded(self._point(codes))
-        if not self._is_noisy and self._ledger.take(point, number) != number:
-            point = self._ledger.untaken_near(point, rng, self._rounded) or point
-            self._ledger.take(point, number)
-        return self._values(point)
+            # The row follows from the trial's number, so workers take different rows without
+            # having to see each other's trials.
+            batch, row = divmod(number - self._last_told, self._opt.population_size)
+            codes = self._sampled_codes(batch, row)
+        point, cache = self._rounded(self._point(codes)), self._evaluation_cache
+        if not self._is_noisy and cache.add(point, number) != number:
+            point = cache.new_point_near(point, rng, self._rounded) or point
+            cache.add(point, number)
+        return self._active_values(point)
 
-    def answer(self) -> dict[Parameter, Any] | None:
-        """The parameters of the search's answer, if it has begun."""
-        self._catch_up()
-        return None if self._state is None else self._values(self._run().judge.answer)
+    def incumbent(self) -> dict[Parameter, Value] | None:
+        """The values of the active searched parameters at the best point, for one objective.
+
+        It is `None` during the startup trials.
+        """
+        self._tell_finished_trials()
+        return None if self._state is None else self._active_values(self._run().incumbent.point)
 
     def _run(self) -> Run:
+        """The internals of the state of a single-objective search, as NumPy arrays."""
         return to_run(jax.device_get(self._state), lanes=False)
 
-    def _values(self, point: Point) -> dict[Parameter, Any]:
+    def _active_values(self, point: Point) -> dict[Parameter, Value]:
+        """Optuna's values for a point, without the parameters of branches that it does not take."""
         codes = self._space.params(self._space.plain(point))
         active = self._conditions and self._conditions.of(point, axis=-1)
         return {
-            parameter: _parameters.to_value(parameter.distribution, codes[place])
-            for place, (parameter, slot) in enumerate(
-                zip(self._layout, self._space.slots, strict=True)
+            parameter: _encoding.to_value(parameter.distribution, codes[index])
+            for index, (parameter, slot) in enumerate(
+                zip(self.searched, self._space.slots, strict=True)
             )
             if not active or getattr(active, slot.kind)[slot.span.start]
         }
 
-    def _begin_from_other_ranges(self, outcome: Reader) -> None:
-        """Trials from before a range changed show where to begin, and are not told."""
+    def _warm_start_after_range_change(self, to_outcome: TrialToOutcome) -> None:
+        """If an unconditional parameter's range has changed, start around the best earlier trials.
+
+        The trials up to the last with an old range are then not told as generations, since they
+        were drawn in another space. If too few of them have a value, this does nothing.
+        `to_outcome` is a converter for this use alone, as it remembers the trials it has seen.
+        """
         trials = self._history.finished
-        names = {p.name for p, condition in self._layout.items() if not condition}
-        changed = [
-            place
-            for place, trial in enumerate(trials, 1)
-            if any(p.name in names and p not in self._layout for p in _parameters_of(trial))
+        names = {p.name for p, condition in self.searched.items() if not condition}
+        with_old_range = [
+            finish_order
+            for finish_order, trial in enumerate(trials, 1)
+            if any(p.name in names and p not in self.searched for p in parameters_of(trial))
         ]
-        before = trials[: max(changed, default=0)]
+        before = trials[: max(with_old_range, default=0)]
         earlier = [
-            (self._codes(trial), own)
+            (self._codes(trial), outcome)
             for trial in before
             if trial.state == TrialState.COMPLETE
-            and np.all(np.less((own := outcome(trial)).fitness, math.inf))
+            and np.all(np.less((outcome := to_outcome(trial)).fitness, math.inf))
         ]
         if len(earlier) >= _STARTUP_TRIALS:
             with on_the_cpu():
                 self._state = self._opt.init(self._seed, earlier=earlier)
-            self._read = self._read_when_told = len(before)
+            self._trials_read = self._last_told = len(before)
             for trial in before:
-                self._note(trial)
+                self._cache_point(trial)
 
-    def _catch_up(self) -> None:
-        """Tell the optimiser of every whole generation among the finished trials."""
+    def _tell_finished_trials(self) -> None:
+        """Read the newly finished trials, and tell as many whole generations as are waiting."""
         for trial in self._history.unfinished:
-            self._note(trial)
-        for trial in self._history.finished[self._read :]:
-            self._read += 1
-            codes = self._note(trial)
-            if codes and len(codes) == len(self._layout.keys() & _parameters_of(trial)):
+            self._cache_point(trial)
+        for trial in self._history.finished[self._trials_read :]:
+            self._trials_read += 1
+            codes = self._cache_point(trial)
+            # A value out of range has no code, and its trial is not told.
+            if codes and len(codes) == len(self.searched.keys() & parameters_of(trial)):
                 self._waiting.append(
-                    _Finished(codes, self._outcome(trial), self._read, trial.number)
+                    _WaitingTrial(codes, self._to_outcome(trial), self._trials_read, trial.number)
                 )
-        size = self._opt.population_size
         if self._state is None and self._is_starting_up():
             return
-        # A trial from before a choice was held says nothing of that choice, and has to wait.
-        while (
-            len(fitting := list(itertools.islice(filter(self._fits, self._waiting), size))) == size
-        ):
-            # A row of a team's generation belongs to a member, and trials took the rows in order.
-            rows = sorted(fitting, key=lambda x: x.number) if self._is_team else fitting
+        while trials := self._next_generation():
+            # Each row of a multi-objective generation belongs to one member run, and the trials
+            # took the rows in the order of their numbers.
+            rows = sorted(trials, key=lambda x: x.number) if self._is_multi_objective else trials
             with on_the_cpu():
                 self._tell([row.codes for row in rows], [row.outcome for row in rows])
-            for told in fitting:
+            for told in trials:
                 self._waiting.remove(told)
-            self._asked, self._read_when_told = {}, max(self._read_when_told, fitting[-1].read)
+            self._populations = {}
+            self._last_told = max(self._last_told, trials[-1].finish_order)
             self.generation += 1
 
-    def _is_starting_up(self) -> bool:
-        size, count = self._opt.population_size, len(self._waiting)
-        is_unexplored = any(min(times) < _VISITS for times in self._visits().values())
-        least = max(size * math.ceil(_STARTUP_TRIALS / size), _MOST_STARTUP_TRIALS * is_unexplored)
-        return count < least
+    def _next_generation(self) -> list[_WaitingTrial]:
+        """The first λ waiting trials that can be told now, or none if there are fewer."""
+        size = self._opt.population_size
+        trials = list(itertools.islice(filter(self._can_be_told, self._waiting), size))
+        return trials if len(trials) == size else []
 
-    def _visits(self) -> dict[int, list[int]]:
-        """How often each value has been chosen, of the categories that may lead to a branch."""
-        parents = {condition.parent for condition in self._layout.values() if condition}
+    def _can_be_told(self, trial: _WaitingTrial) -> bool:
+        """Whether a trial agrees with the fixed categories, or too many trials are waiting.
+
+        A trial with other categories says nothing about the ones that the local search is trying.
+        """
+        is_overdue = len(self._waiting) >= _MAX_WAITING_GENERATIONS * self._opt.population_size
+        return is_overdue or all(
+            trial.codes.get(index, code) == code for index, code in self._fixed_categories.items()
+        )
+
+    def _is_starting_up(self) -> bool:
+        """Whether more uniformly drawn trials must finish before the first generation is told."""
+        size = self._opt.population_size
+        needed = size * math.ceil(_STARTUP_TRIALS / size)
+        if any(min(x) < _MIN_VISITS_PER_CHOICE for x in self._visits_per_choice().values()):
+            needed = max(needed, _MAX_STARTUP_TRIALS)
+        return len(self._waiting) < needed
+
+    def _visits_per_choice(self) -> dict[int, list[int]]:
+        """How many complete trials made each choice, by the index of the categorical parameter.
+
+        It covers the parameters that may select a branch: known parents, and conditional ones,
+        whose own branches may not have shown yet.
+        """
+        parents = {condition.parent for condition in self.searched.values() if condition}
         return {
-            place: self._history.presence.times_chosen(parameter, len(choices))
-            for place, (parameter, condition) in enumerate(self._layout.items())
+            index: self._history.counts.times_chosen(parameter, len(choices))
+            for index, (parameter, condition) in enumerate(self.searched.items())
             if (choices := getattr(parameter.distribution, "choices", ()))
             and (condition or parameter in parents)
         }
 
-    def _fits(self, waiting: _Finished) -> bool:
-        # A held choice may have too few points to fill a generation.
-        is_overdue = len(self._waiting) >= _MOST_WAITING * self._opt.population_size
-        return is_overdue or all(
-            waiting.codes.get(p, code) == code for p, code in self._held.items()
-        )
-
     def _tell(self, points: list[Codes], outcomes: list[Outcome]) -> None:
-        opt = self._opt
+        """Update the state with one generation of λ trials, and restart it if it has converged."""
+        opt, is_multi_objective = self._opt, self._is_multi_objective
         state = opt.init(self._seed) if self._state is None else self._state
         if any(len(codes) < len(self._distributions) for codes in points):
-            # A trial that ended before it asked for a parameter says nothing of that one.
-            usual = jax.device_get(opt.ask(state).params if self._is_team else opt.centre(state))
+            # A trial says nothing of a parameter that it did not ask for. It gets the centre's
+            # value, or with several objectives the one that its row's member run draws.
+            fill = opt.ask(state).params if is_multi_objective else opt.centre(state)
+            fill = jax.device_get(fill)
             points = [
-                {place: x[row] if self._is_team else x for place, x in usual.items()} | codes
+                {index: x[row] if is_multi_objective else x for index, x in fill.items()} | codes
                 for row, codes in enumerate(points)
             ]
         columns = {
-            name: np.array([codes[name] for codes in points]) for name in self._distributions
+            index: np.array([codes[index] for codes in points]) for index in self._distributions
         }
         constraints = [x.constraints for x in outcomes] if self.constraints else None
         population, fitness = opt.encode(state, columns), [x.fitness for x in outcomes]
         self._state = opt.tell(state, population, fitness, constraints)
-        if self._is_team:
+        if is_multi_objective:
             return
         self._state = opt.restart(self._state)
-        if tour := self._run().tour:
-            slots = enumerate(self._space.slots)
-            held = {
-                p: tour.held.categories[s.span.start] for p, s in slots if s.kind == "categories"
+        if (fixed := self._run().restarter.fixed_codes) is not None:
+            codes = {
+                index: fixed.categories[slot.span.start]
+                for index, slot in enumerate(self._space.slots)
+                if slot.kind == "categories"
             }
-            self._held = {place: code - 1 for place, code in held.items() if code}
+            self._fixed_categories = {index: code for index, code in codes.items() if code >= 0}
 
-    def _drawn(self, batch: int, row: int) -> Codes:
-        if batch not in self._asked:
-            # More trials than λ start in a generation when they run side by side.
+    def _sampled_codes(self, batch: int, row: int) -> Codes:
+        """One row of a population that is drawn from the current state.
+
+        Batch 0 is the state's own population. When trials run side by side, more than λ start in
+        one generation, so each other batch is a further population with a seed of its own.
+        """
+        if batch not in self._populations:
             rng = np.random.default_rng([self._seed, self.generation, batch % 2**32])
             assert self._state is not None
             with on_the_cpu():
                 population = self._opt.ask(self._state, int(rng.integers(2**62)) if batch else None)
-                self._asked[batch] = jax.device_get(population.params)
-        return {name: column[row] for name, column in self._asked[batch].items()}
+                self._populations[batch] = jax.device_get(population.params)
+        return {index: column[row] for index, column in self._populations[batch].items()}
 
-    def _note(self, trial: FrozenTrial) -> Codes:
-        """A trial's codes. Its point is taken, unless it has more to it than is searched yet."""
+    def _cache_point(self, trial: FrozenTrial) -> Codes:
+        """Record a trial's point so that it is not suggested again, and return the trial's codes.
+
+        If the trial has parameters that vary and are not searched, the point is released instead:
+        with other values of those, it would be a new evaluation.
+        """
         codes = self._codes(trial)
-        if any(not p.distribution.single() for p in _parameters_of(trial) - self._layout.keys()):
-            self._ledger.release(self._point(codes))
+        if any(not p.distribution.single() for p in parameters_of(trial) if p not in self.searched):
+            self._evaluation_cache.remove(self._point(codes))
         else:
-            self._ledger.take(self._point(codes), trial.number)
+            self._evaluation_cache.add(self._point(codes), trial.number)
         return codes
 
     def _codes(self, trial: FrozenTrial) -> Codes:
-        """Those of a trial's values that are searched, and lie within today's ranges."""
+        """The codes of those of a trial's values that are searched and within the current ranges.
+
+        A conditional parameter needs the same distribution too, since its name may have another in
+        another branch.
+        """
         codes = {
-            place: _parameters.to_code(distribution, trial.params[name])
-            for place, ((name, distribution), condition) in enumerate(self._layout.items())
+            index: _encoding.to_code(distribution, trial.params[name])
+            for index, ((name, distribution), condition) in enumerate(self.searched.items())
             if name in trial.params and (not condition or trial.distributions[name] == distribution)
         }
-        return {place: code for place, code in codes.items() if code is not None}
+        return {index: code for index, code in codes.items() if code is not None}
 
     def _point(self, codes: Codes) -> Point:
+        """The optimiser's arrays for these codes, with a placeholder for each missing one."""
         return self._space.partial_point(codes, "trial")
 
     def _rounded(self, point: Point) -> Point:
-        """The point that Optuna's values for this one stand for."""
+        """The point after a round trip through Optuna's values, as a trial would give it back."""
         pairs = zip(self._distributions.items(), self._space.plain(point), strict=True)
-        return self._point(
-            {place: _parameters.to_code(d, _parameters.to_value(d, x)) for (place, d), x in pairs}
-        )
-
-
-def _parameters_of(trial: FrozenTrial) -> set[Parameter]:
-    return set(map(Parameter._make, trial.distributions.items()))
-
-
-def _prepare(
-    variables: Any, layout: Layout, objectives: int, arguments: dict[str, Any]
-) -> tuple[Space, Plan]:
-    if objectives > 1:
-        space, plan = prepare_team(variables, objectives=objectives, **arguments)
-    else:
-        space, plan = prepare(variables, 1, **arguments)  # a study is taken to be a short one
-    plan = plan.replace(conditions=_conditions(space, layout))
-    return space, plan.resized(plan.team.each if plan.team else plan.size).replace(size=plan.size)
-
-
-def _conditions(space: Space, layout: Layout) -> Conditions | None:
-    slots, numbers = dict(zip(layout, space.slots, strict=True)), {}  # type: ignore[var-annotated]
-
-    def gate_of(parameter: Parameter) -> int:
-        if (condition := layout[parameter]) is None:
-            return 0
-        _, _, kind, span = slots[condition.parent]
-        gate = Gate(gate_of(condition.parent), kind, span.start, condition.positions)
-        return numbers.setdefault(gate, len(numbers) + 1)
-
-    by_slot = list(map(gate_of, layout))
-    return space.under(list(numbers), by_slot)
+        codes = {i: _encoding.to_code(d, _encoding.to_value(d, x)) for (i, d), x in pairs}
+        return self._space.partial_point(codes, "trial")

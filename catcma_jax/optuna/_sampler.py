@@ -1,24 +1,43 @@
-"""The sampler: what it keeps in a study, and which point each trial gets."""
+"""`CatCMASampler`, which connects Optuna's sampler interface to a `Replay` of the study.
+
+Users' pickles refer to this module's path, and to the attribute names in `__getstate__`.
+"""
 
 import collections
 import secrets
 import threading
 import uuid
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler, TPESampler
+from optuna.storages import BaseStorage
 from optuna.study import Study, StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from catcma_jax import CatCMA, Float, ParetoCatCMA, _checks
-from catcma_jax.optuna._history import History, Layout
-from catcma_jax.optuna._presence import Parameter
+from catcma_jax.optuna._history import History, SearchedParameters
+from catcma_jax.optuna._parameters import Parameter, Value, as_declared, has_container_choices
+from catcma_jax.optuna._recommendation import recommended_params
 from catcma_jax.optuna._replay import Replay
 
 _FORMAT_VERSION = 1
-_STUDY_KEY = "catcma_jax"  # {"version", "seed", "id"}
+_STUDY_KEY = "catcma_jax"
+
+
+class _StudyRecord(TypedDict):
+    """All that the sampler stores in a study, as the system attribute `_STUDY_KEY`.
+
+    Attributes:
+        version: The `_FORMAT_VERSION` that wrote it.
+        seed: The seed that every process uses for this study.
+        id: Random, to tell the study from a deleted one with the same name.
+    """
+
+    version: int
+    seed: int
+    id: str
 
 
 class CatCMASampler(BaseSampler):
@@ -32,13 +51,12 @@ class CatCMASampler(BaseSampler):
         seed: The seed of a new study. A study that has one already keeps it.
         population_size: As in `CatCMA`.
         surrogate: As in `CatCMA`. It defaults to what `minimize(jit=False)` would choose.
-        noisy: As in `CatCMA`. Points may then repeat, and `recommend` gives the answer.
+        noisy: As in `CatCMA`. Points may then repeat, and `recommend` gives the incumbent.
         independent_sampler: For a parameter that is new, or whose range varies by trial. It
             defaults to Optuna's `TPESampler`.
     """
 
     _replay: Replay | None
-    _layout: Layout
 
     def __init__(
         self,
@@ -60,30 +78,43 @@ class CatCMASampler(BaseSampler):
         self._population_size, self._surrogate, self._noisy = population_size, surrogate, noisy
         self._independent = independent_sampler or TPESampler(seed=self._seed)
         self._lock = threading.Lock()
-        self._forget()
+        self._clear_study_state()
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        """The parameters that are searched, apart from those with a range for each branch."""
+        """The searched parameters that Optuna can take from `sample_relative`.
+
+        The others get their searched values through `sample_independent`. They are the names with a
+        range for each branch, and those with container choices, which Optuna would refuse if the
+        storage had turned tuples into lists.
+        """
         with self._lock:
-            layout = self._history_of(study).layout()
-        ranges = collections.Counter(parameter.name for parameter in layout)
-        return {name: distribution for name, distribution in layout if ranges[name] == 1}
+            searched = self._history_of(study).searched_parameters()
+        ranges_per_name = collections.Counter(parameter.name for parameter in searched)
+        return {
+            name: distribution
+            for name, distribution in searched
+            if ranges_per_name[name] == 1 and not has_container_choices(distribution)
+        }
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        """A point of the current generation that no other trial has."""
+        """Draw the trial's point from the current generation, and return its `search_space` part.
+
+        The whole point is kept until the trial ends, for `sample_independent`.
+        """
         with self._lock:
-            history = self._history_of(study)
-            if not search_space:
+            searched = self._history_of(study).searched_parameters()
+            if not search_space and not any(
+                has_container_choices(p.distribution) for p in searched
+            ):
                 return {}
-            # It may have changed since it was inferred, or have been given by the caller.
-            layout = history.layout()
-            if not search_space.keys() <= {parameter.name for parameter in layout}:
-                layout = dict.fromkeys(map(Parameter._make, search_space.items()))
-            values = self._replay_of(study, layout).suggest(trial.number)
+            # `search_space` may be out of date by now, or be the caller's own.
+            if not search_space.keys() <= {parameter.name for parameter in searched}:
+                searched = dict.fromkeys(map(Parameter._make, search_space.items()))
+            values = self._replay_of(study, searched).suggest(trial.number)
             self._suggested[study.study_name, trial.number] = values
             return {
                 p.name: x for p, x in values.items() if search_space.get(p.name) == p.distribution
@@ -96,23 +127,47 @@ class CatCMASampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        """A parameter that is not searched, from the independent sampler."""
+        """The value in the trial's point if it has one, and else the independent sampler's."""
+        parameter, stored = Parameter(param_name, param_distribution), param_distribution
+        if has_container_choices(param_distribution):
+            self._declared[param_name] = param_distribution
+            # TPE looks up earlier values among the choices, so it needs them as they were stored.
+            stored = self._history.as_stored(parameter).distribution
         values = self._suggested.get((study.study_name, trial.number), {})
-        # Optuna also comes here for a range by branch, and if rounding has moved a fine step.
-        if (parameter := Parameter(param_name, param_distribution)) in values:
-            return values[parameter]
-        return self._independent.sample_independent(study, trial, param_name, param_distribution)
+        # Optuna asks here for a searched parameter if it is outside the relative search space, or
+        # if rounding error has moved its value off a very fine step.
+        if parameter in values:
+            return as_declared(param_distribution, values[parameter])
+        value = self._independent.sample_independent(study, trial, param_name, stored)
+        if stored is param_distribution:
+            return value
+        return as_declared(param_distribution, value)
 
     def recommend(self, study: Study) -> dict[str, Any]:
-        """The search's answer. With noise, `study.best_params` is only the luckiest trial's."""
+        """The parameters of the search's incumbent, which `optuna.trial.FixedTrial` accepts.
+
+        With noise, use this in place of `study.best_params`, which are only the luckiest trial's.
+        The values are those of the complete trial nearest to the incumbent, so they include the
+        parameters that are not searched. During the startup trials they are `study.best_params`.
+
+        Raises:
+            ValueError: If the study has several objectives, or no complete trial.
+        """
         if len(study.directions) > 1:
             raise ValueError("Several objectives have no one answer: use study.best_trials.")
         with self._lock:
-            layout = self._history_of(study).layout()
-            values = self._replay_of(study, layout).answer() if layout else None
-        if values is None:
-            return study.best_params
-        return {parameter.name: value for parameter, value in values.items()}
+            history = self._history_of(study)
+            searched = history.searched_parameters()
+            incumbent = self._replay_of(study, searched).incumbent() if searched else None
+            complete = [trial for trial in history.finished if trial.state == TrialState.COMPLETE]
+            declared = dict(self._declared)
+        if incumbent is None:
+            params = study.best_params
+        else:
+            params = recommended_params(incumbent, complete, _signs(study)[0])
+        for name in params.keys() & declared.keys():
+            params[name] = as_declared(declared[name], params[name])
+        return params
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
         """Passed on to the independent sampler."""
@@ -121,7 +176,7 @@ class CatCMASampler(BaseSampler):
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
-        """Passed on to the independent sampler."""
+        """Drop the trial's point, and pass the call on to the independent sampler."""
         self._suggested.pop((study.study_name, trial.number), None)
         self._independent.after_trial(study, trial, state, values)
 
@@ -134,44 +189,62 @@ class CatCMASampler(BaseSampler):
         return {name: vars(self)[name] for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles have no `_noisy`.
         vars(self).update({"_noisy": False} | state, _lock=threading.Lock())
-        self._forget()
+        self._clear_study_state()
 
-    def _forget(self) -> None:
-        self._study: dict[str, Any] = {}
+    def _clear_study_state(self) -> None:
+        """Drop all that was derived from a study. It is rebuilt from the trials when needed."""
+        self._study_identity: tuple[_StudyRecord, str, BaseStorage] | None = None
         self._history = History()
-        self._replay, self._layout = None, {}
-        self._suggested: dict[tuple[str, int], dict[Parameter, Any]] = {}
+        self._replay = None
+        # The points of running trials, by the name of the study and the number of the trial.
+        self._suggested: dict[tuple[str, int], dict[Parameter, Value]] = {}
+        # The objective's own container choices, by name: a storage may turn tuples into lists.
+        self._declared: dict[str, BaseDistribution] = {}
 
     def _history_of(self, study: Study) -> History:
-        identity = self._record(study) | {"name": study.study_name, "storage": study._storage}
-        if identity != self._study:
+        """The study's history, brought up to date. Call it with the lock held.
+
+        One sampler may serve several studies in turn, and starts afresh whenever the study changes.
+        """
+        identity = self._record(study), study.study_name, study._storage
+        if identity != self._study_identity:
             if len(study.directions) > 1:  # refuse bad settings before the first trial
                 settings: dict[str, Any] = {"surrogate": self._surrogate, "noisy": self._noisy}
                 size, count = self._population_size, len(study.directions)
                 ParetoCatCMA(Float(), objectives=count, population_size=size, **settings)
-            self._forget()
-            self._study = identity
+            self._clear_study_state()
+            self._study_identity = identity
         # Under Hyperband, `study` shows the trials of one bracket only.
-        self._history.catch_up(study._storage.get_all_trials(study._study_id, deepcopy=False))
+        self._history.update(study._storage.get_all_trials(study._study_id, deepcopy=False))
         return self._history
 
-    def _replay_of(self, study: Study, layout: Layout) -> Replay:
-        is_current = self._replay and self._replay.constraints == sorted(self._history.constraints)
-        if self._replay is None or not is_current or self._layout != layout:
+    def _replay_of(self, study: Study, searched: SearchedParameters) -> Replay:
+        """The replay of the study that `_history_of` last read. Call it with the lock held.
+
+        It is made anew if the searched parameters or the names of the constraints have changed.
+        """
+        assert self._study_identity is not None
+        record, _, _ = self._study_identity
+        if (
+            self._replay is None
+            or self._replay.constraints != sorted(self._history.constraints)
+            or self._replay.searched != searched
+        ):
             self._replay = Replay(
                 self._history,
-                layout,
-                self._study["seed"],
-                [-1 if way == StudyDirection.MAXIMIZE else 1 for way in study.directions],
+                searched,
+                record["seed"],
+                _signs(study),
                 population_size=self._population_size,
                 surrogate=self._surrogate,
                 noisy=self._noisy,
             )
-            self._layout = layout
         return self._replay
 
-    def _record(self, study: Study) -> dict[str, Any]:
+    def _record(self, study: Study) -> _StudyRecord:
+        """The record in the study, written first if there is none. Refuses a newer format."""
         record = study._storage.get_study_system_attrs(study._study_id).get(_STUDY_KEY)
         if record is None:
             seed = secrets.randbits(32) if self._seed is None else self._seed
@@ -182,4 +255,9 @@ class CatCMASampler(BaseSampler):
                 f"The study has the newer format {record['version']}, and this catcma_jax reads up"
                 f" to {_FORMAT_VERSION}. Upgrade catcma-jax."
             )
-        return record
+        return cast(_StudyRecord, record)
+
+
+def _signs(study: Study) -> list[int]:
+    """For each objective, the factor that turns its values into ones to minimise."""
+    return [-1 if direction == StudyDirection.MAXIMIZE else 1 for direction in study.directions]

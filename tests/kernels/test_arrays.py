@@ -37,7 +37,7 @@ def test_a_tall_column_does_not_pad_the_short_ones():
     q = jnp.where(real, 1 / table.spread(jnp.array(table.heights, float)[:, None]), 0)
     np.testing.assert_allclose(table.total(q), 1, rtol=1e-5)
     rows = jax.jit(lambda q: table.draw(jnp.ones((2, 1), jnp.uint32), 0, 3000, q))(q)
-    counts = np.asarray(table.tally(rows, jnp.ones((3000, 1))))[real]
+    counts = np.asarray(table.weighted_counts(rows, jnp.ones((3000, 1))))[real]
     for column, height in enumerate(table.heights):
         expected = np.bincount(rows[:, column, 0], minlength=height)
         np.testing.assert_array_equal(counts[table.column[real[:, 0]] == column], expected)

@@ -56,8 +56,8 @@ def test_a_failed_factorisation_gives_no_nan():
     np.testing.assert_array_equal(axes[..., 0], np.eye(130))
 
 
-def test_mend_restores_orthogonality():
+def test_reorthogonalise_restores_orthogonality():
     rng = np.random.default_rng(0)
     bent = np.linalg.qr(rng.normal(size=(6, 6)))[0] + 1e-4 * rng.normal(size=(6, 6))
-    mended = eigen.mend(in_lanes(bent))[..., 0]
-    np.testing.assert_allclose(mended @ mended.T, np.eye(6), atol=5e-7)
+    result = eigen.reorthogonalise(in_lanes(bent))[..., 0]
+    np.testing.assert_allclose(result @ result.T, np.eye(6), atol=5e-7)

@@ -82,7 +82,7 @@ def test_other_spellings_are_the_same_optimiser(spell):
     def space(values):
         return [Categorical(values), Ordinal(values), Float(0, values), Int(0, values)]
 
-    assert cc.CatCMA(space(spell([1, 2, 3])))._jitted is cc.CatCMA(space([1, 2, 3]))._jitted
+    assert cc.CatCMA(space(spell([1, 2, 3])))._steps is cc.CatCMA(space([1, 2, 3]))._steps
 
 
 def test_equal_and_unequal_variables():

@@ -1,0 +1,1 @@
+"""`CatCMA` and `ParetoCatCMA`, for callers who write the loop. Begin with `optimiser.py`."""

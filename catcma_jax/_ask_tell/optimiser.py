@@ -1,0 +1,232 @@
+"""`CatCMA`, and what it shares with `ParetoCatCMA`."""
+
+import functools
+from typing import Any, Generic, TypeVar, cast
+
+import chex
+import jax
+
+from catcma_jax import _checks
+from catcma_jax._ask_tell import inputs
+from catcma_jax._ask_tell.steps import Steps
+from catcma_jax._configuration.arguments import configure
+from catcma_jax._configuration.components import has_surrogate, is_noisy
+from catcma_jax._core.config import Config
+from catcma_jax._core.outcome import Outcome
+from catcma_jax._results.state import AnyState, Population, State, checked_draw
+from catcma_jax._space.space import Space
+
+StateType = TypeVar("StateType", bound=AnyState)
+_Kind = TypeVar("_Kind", bound="Optimiser[Any]")
+
+
+class Optimiser(Generic[StateType]):
+    """What `CatCMA` and `ParetoCatCMA` share. It is immutable, and holds only what is static."""
+
+    _space: Space
+    _config: Config
+
+    def __init__(self, space: Space, config: Config) -> None:
+        vars(self).update(_space=space, _config=config)
+
+    @property
+    def population_size(self) -> int:
+        """λ, the number of points in a generation."""
+        return self._config.population_size
+
+    def init(
+        self, key: chex.PRNGKey | int, start: Any = None, *, spread: Any = 1.0, earlier: Any = None
+    ) -> StateType:
+        """Begin a run.
+
+        Args:
+            key: A typed key, a legacy key or an integer seed.
+            start: A point to centre the search on, which leads the first population. It may be
+                traced, and a dict in it may leave out variables.
+            spread: `()`, a factor on the first σ. It may be traced.
+            earlier: Evaluations that show where to begin, as `(params, fitness)` pairs or a
+                `Result` with `trials`.
+        """
+        warm = inputs.warm_start(self._space, start, spread, earlier)
+        return cast(StateType, self._steps.init(inputs.key_words(key), warm))
+
+    def ask(self, state: StateType, key: chex.PRNGKey | int | None = None) -> Population:
+        """Draw a generation of λ points.
+
+        Args:
+            state: That of one run. The same state gives the same points.
+            key: A key or seed, for further points from the same distribution.
+        """
+        words = None if key is None else inputs.key_words(key)
+        values, draw = self._steps.ask(state, words)
+        return Population(values, draw, self._space)
+
+    def tell(
+        self, state: StateType, population: Population, fitness: Any, constraints: Any = None
+    ) -> StateType:
+        """The state after it has learned from one generation.
+
+        Args:
+            state: That of one run.
+            population: From `ask` or `encode`. It may come from an earlier state.
+            fitness: `(λ,)`, or `(λ, M)` for several objectives. Lower is better, and NaN and +inf
+                rank last.
+            constraints: `(λ, J)`. Each is met at or below 0, and NaN is not.
+        """
+        draw = checked_draw(population, self._space)
+        dtype = self._config.dtype
+        if constraints is not None:
+            constraints = inputs.values_array("constraints", constraints, dtype)
+        outcomes = Outcome(inputs.values_array("fitness", fitness, dtype), constraints)
+        new = self._steps.tell(state, draw, outcomes)
+        return cast(StateType, new.replace(rates=state.rates))
+
+    def encode(self, state: StateType, params: Any) -> Population:
+        """Make a population of chosen points: the space, with `(λ, *shape)` values as leaves.
+
+        A value outside its variable is an error. Inside a trace, where it cannot be seen, it
+        becomes the nearest legal one.
+        """
+        point = self._space.points(params, "params", self._config.population_size)
+        values, draw = self._steps.encode(state, point)
+        return Population(values, draw, self._space)
+
+    @functools.cached_property
+    def _steps(self) -> Steps:
+        return _shared_steps(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_parts, (*parts(self), type(self))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"A {type(self).__name__} is immutable: make a new one.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Optimiser) and self._key() == other._key()
+
+    def _key(self) -> tuple[Any, ...]:
+        return self._space, jax.tree.structure(self._config)
+
+    def __hash__(self) -> int:
+        return hash((self._space, self._config.population_size))
+
+    def __repr__(self) -> str:
+        config = self._config
+        kinds = zip(("real", "integer", "categorical"), self._space.sizes.values(), strict=True)
+        space = ", ".join(f"{count:,} {kind}" for kind, count in kinds if count) or "constants"
+        counts = f"objectives={config.objectives}, " * bool(config.fitness_shape)
+        counts += f"constraints={config.constraints}, " * bool(config.constraints)
+        return (
+            f"{type(self).__name__}(<{space}>, {counts}variant={config.variant.name!r},"
+            f" population_size={config.population_size}, margin={config.margin!r},"
+            f" covariance={config.covariance!r}, surrogate={has_surrogate(config)},"
+            f" {'noisy=True, ' * is_noisy(config)}dtype={config.dtype})"
+        )
+
+
+class CatCMA(Optimiser[State]):
+    """CatCMA over a space. It is immutable, and holds only what is static.
+
+    Its methods are pure and come jit-compiled. They compose with `jit`, `vmap`, `scan`,
+    `while_loop` and `shard_map`, and equal optimisers share compiled code.
+
+    Args:
+        space: A pytree whose leaves are `Float`, `Int`, `Ordinal`, `Categorical` or `OneOf`.
+        variant: `"default"` is the best combination measured, `"paper"` is the paper's Algorithm 1,
+            and `"igo"` is its ablation without enhancements.
+        population_size: λ. It defaults to 4 + 3 ln N for N variables, and at least 6;
+            with a surrogate, to 0.6 of that. With noise it is four more, made odd.
+        margin: The least probability of a category: `"recommended"`, `"large"`, `"small"` or a
+            number. For an integer, a number is the least chance of leaving its value.
+        covariance: `"full"`, or for thousands of dimensions `"low-rank"` or `"diagonal"`.
+        surrogate: Pick each generation with a model of the objective. This spends more
+            computing to spend fewer evaluations.
+        noisy: Values differ between evaluations of one point. The best point is then the search's
+            recommendation, and one row of each population evaluates it.
+        constraints: J, how many constraints `tell` is given for each point.
+        dtype: float32 or float64. It defaults to JAX's.
+    """
+
+    def __init__(
+        self,
+        space: Any,
+        *,
+        variant: str = "default",
+        population_size: int | None = None,
+        margin: str | float = "recommended",
+        covariance: str = "full",
+        surrogate: bool = False,
+        noisy: bool = False,
+        constraints: int = 0,
+        dtype: Any = None,
+    ) -> None:
+        checked, config = configure(
+            space,
+            None,
+            variant=variant,
+            population_size=population_size,
+            margin=margin,
+            covariance=covariance,
+            surrogate=_checks.flag("surrogate", surrogate),
+            noisy=noisy,
+            constraints=constraints,
+            dtype=dtype,
+        )
+        super().__init__(checked, config)
+
+    @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """The variable behind each entry of `state.mean`."""
+        return tuple(name for kind in ("reals", "levels") for name, _ in self._space.labels(kind))
+
+    @property
+    def category_names(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        """For each row of `state.probabilities`, its variable and the names of its choices."""
+        return tuple(self._space.labels("categories"))
+
+    def restart(
+        self, state: State, when: bool | jax.Array | None = None, *, nearby: bool = True
+    ) -> State:
+        """Begin again if the search, or its phase of the local search, has ended.
+
+        The best point, the counters and the rates carry over.
+
+        Args:
+            state: That of one run.
+            when: `()`. If it is given, it decides whether to restart.
+            nearby: Let restarts build on the best point, and try its other categories. Without
+                it, each is independent of that point.
+        """
+        return self._steps.restart(state, when, not nearby).replace(rates=state.rates)
+
+    def best(self, state: State) -> Any:
+        """The best point told so far, with the state's run axes if it has any.
+
+        With noise it is the recommended point, which need not have had the lowest single value.
+        """
+        return self._space.params(self._steps.best(state), as_declared=False)
+
+    def centre(self, state: State) -> Any:
+        """The point at the distribution's centre, with the state's run axes if it has any.
+
+        It is the mean, rounded where it must be, with the likeliest categories.
+        """
+        return self._space.params(self._steps.centre(state), as_declared=False)
+
+
+def parts(opt: Optimiser[Any]) -> tuple[Space, Config]:
+    """An optimiser's checked space and its configuration."""
+    return opt._space, opt._config
+
+
+def from_parts(space: Space, config: Config, kind: type[_Kind]) -> _Kind:
+    """The optimiser of a class that has these `parts`."""
+    opt = kind.__new__(kind)
+    Optimiser.__init__(opt, space, config)
+    return opt
+
+
+@functools.lru_cache(maxsize=128)
+def _shared_steps(opt: Optimiser[Any]) -> Steps:
+    """One set of jitted steps for all equal optimisers."""
+    return Steps.jitted(*parts(opt))

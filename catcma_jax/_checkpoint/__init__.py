@@ -1,0 +1,1 @@
+"""States and searches on disk. `states.py` has `save` and `load`, and `search.py` the rest."""

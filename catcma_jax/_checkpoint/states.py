@@ -1,0 +1,90 @@
+"""`save` and `load`, and the check that a save belongs to an optimiser."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+
+from catcma_jax import _checks
+from catcma_jax._ask_tell.optimiser import Optimiser, StateType, parts
+from catcma_jax._checkpoint import storage, stored_names
+from catcma_jax._checkpoint.lock import WriteLock
+from catcma_jax._checkpoint.storage import Manifest
+from catcma_jax._configuration.components import with_matching_components
+from catcma_jax._configuration.signature import first_difference, signature
+from catcma_jax._core.config import Config
+from catcma_jax._results.state import check_state, signed, to_state
+from catcma_jax._space.space import Space
+
+
+def save(path: str | os.PathLike[str], opt: Optimiser[StateType], state: StateType) -> None:
+    """Save a state, batched or not, in a directory.
+
+    It replaces an earlier state of the same optimiser atomically, and refuses anything else.
+
+    Args:
+        path: A local directory. It is made if need be.
+        opt: The optimiser that the state belongs to.
+        state: Its state, outside any trace.
+    """
+    space, config = parts(opt)
+    check_state(state, space, config)
+    if _checks.is_traced(state):
+        raise TypeError("A traced state cannot be saved: call save outside jit, vmap and scan.")
+    root = storage.directory(path)
+    with contextlib.closing(WriteLock(root)):
+        if (earlier := storage.latest(root)) and "search" in checked_manifest(
+            earlier, space, config
+        ):
+            raise ValueError(
+                f"The checkpoint {earlier} is a search of minimize, which could not resume from a"
+                " state alone. Save to another directory."
+            )
+        storage.write(root, description(space, config), stored_names.to_arrays(state))
+
+
+def load(path: str | os.PathLike[str], opt: Optimiser[StateType]) -> StateType:
+    """Load the state that `save` or `minimize` left in a directory.
+
+    Args:
+        path: That directory.
+        opt: An optimiser equal to the one that the state was saved with.
+
+    Returns:
+        The state. If JAX would have to round it, because float64 is off, its arrays are NumPy's.
+    """
+    root, (space, config) = storage.directory(path), parts(opt)
+    while True:
+        if (found := storage.latest(root)) is None:
+            raise FileNotFoundError(f"There is no checkpoint in {root}.")
+        try:
+            manifest = checked_manifest(found, space, config)
+            arrays, version = storage.read_arrays(found, manifest), manifest["format_version"]
+            break
+        except ValueError:
+            if storage.latest(root) == found:  # or else a writer has just replaced it
+                raise
+    config = with_matching_components(
+        config, may_search_locally=stored_names.has_local_search(arrays, version)
+    )
+    run = stored_names.to_stored_run(config, arrays, version)
+    state = signed(to_state(run, run.generation.shape), space, config)
+    fits = jax.dtypes.canonicalize_dtype(config.dtype) == config.dtype
+    return jax.tree.map(jnp.asarray, state) if fits else state  # type: ignore[return-value]
+
+
+def description(space: Space, config: Config) -> Manifest:
+    """The entry of a manifest that says which space and optimiser it is for."""
+    size = f"population_size = {config.population_size}"
+    return {"optimiser": [*signature(space, config).splitlines(), size]}
+
+
+def checked_manifest(save: Path, space: Space, config: Config) -> Manifest:
+    """The manifest of a save. It is an error if that is for another space or optimiser."""
+    manifest = storage.read_manifest(save)
+    if (stored := manifest["optimiser"]) != (own := description(space, config)["optimiser"]):
+        difference = first_difference("\n".join(own), "\n".join(stored))
+        raise ValueError(f"The checkpoint {save} is from another space or optimiser: {difference}.")
+    return manifest

@@ -1,0 +1,136 @@
+"""A run as named arrays, and back.
+
+An array is stored under its path in the run, such as `distribution-gaussian-mean`, unless the table
+here gives another name. The table frees the code from the format: a field that is renamed or moved
+needs a row. A field that is added to an existing record needs a new format, with a migration.
+"""
+
+import jax
+import numpy as np
+
+from catcma_jax._core.config import Config
+from catcma_jax._core.run import BaseRun
+from catcma_jax._core.warm_start import WarmStart
+from catcma_jax._results.state import AnyState, to_run
+
+Arrays = dict[str, np.ndarray]
+
+
+def _under(path: str, stored: str, **fields: str) -> dict[str, str]:
+    """Rows for one record of the run, and for those of its fields that are stored otherwise."""
+    return {path: stored} | {f"{path}-{name}": f"{stored}-{x}" for name, x in fields.items()}
+
+
+# From the beginning of a path to the beginning of its stored name. The longest match counts.
+_STORED_NAMES = {
+    "is_start_pending": "owes_start",
+    "stagnation": "idle",
+    "distribution-leave_probabilities": "distribution-leaving",
+    **_under("incumbent", "judge", point="answer", epsilon="leads"),
+    **_under(
+        "termination",
+        "watch",
+        previous_best="leader",
+        best_median="record",
+        unchanged="settled",
+        stagnation="idle",
+    ),
+    **_under(
+        "proposer-model",
+        "model",
+        coordinates="numbers",
+        scores="values",
+        hyperparameters="settings",
+        rank_correlation="skill",
+    ),
+    **_under(
+        "ranker-lagrangian",
+        "judge-lagrangian",
+        penalty_factor="firmness",
+        lowest="lows",
+    ),
+    **_under(
+        "ranker-lagrangian-moments", "judge-lagrangian-moments", mean="centre", deviations="spreads"
+    ),
+    "ranker-proposal": "judge-lagrangian-proposal",
+    "ranker-curvature": "judge-lagrangian-bends",
+    **_under(
+        "ranker-reevaluation",
+        "judge-audit",
+        generations_left="left",
+        noise_level="noise",
+        noise_samples="repeats",
+        uncertainty="doubt",
+        to_beat="bar",
+    ),
+    **_under(
+        "ranker-adaptation", "judge-pacing", factor="pace", rank_noise="blur", last_scores="last"
+    ),
+    **_under(
+        "restarter-state",
+        "tour",
+        phase="leg",
+        neighbour="change",
+        neighbours_passed="tried",
+        follow_up="owed",
+        improvement="gain",
+        median_gap="gap",
+        first_median_gap="first_gap",
+        score_range="span",
+        give_up_distance="hope",
+        scan_improvement="scanned",
+        incumbent_median_gap="home_gap",
+        incumbent_gaussian="home",
+        fixed_plus_one="held",
+    ),
+}
+# Beside the run, a search stores its history, and the counts of evaluations that this is at.
+HISTORY, HISTORY_COUNTS = "history", "history_marks"
+# Prefixes: for the incumbent's aux, and for an array as it was after the last whole generation, if
+# a part of the next has changed it.
+AUX, AT_WHOLE_GENERATION = "answer-", "held-"
+_MEMBERS = "members"  # the member runs of several objectives, whose own paths follow
+
+_RENAMED_SINCE_FORMAT_1 = {
+    "best_fitness": "judge-outcome-fitness",
+    "worst_fitness": "judge-worst_fitness",
+    **{f"best-{kind}": f"judge-answer-{kind}" for kind in ("reals", "levels", "categories")},
+}
+_ZERO_IN_FORMAT_1 = ("owes_start", "tour-")
+
+
+def to_arrays(state: AnyState) -> Arrays:
+    """Each array of a state under its stored name. Empty ones are left out."""
+    run = to_run(jax.tree.map(np.asarray, state), lanes=False)
+    return {_stored_name(path): np.array(x) for path, x in jax.tree.leaves_with_path(run) if x.size}
+
+
+def to_stored_run(config: Config, arrays: Arrays, version: int) -> BaseRun:
+    """The run in the arrays of a save of this format, with any leading axes and without lanes."""
+
+    def begin(key: jax.Array) -> BaseRun:
+        return config.components.run.begin(config, key, None, WarmStart())
+
+    def array(path: jax.tree_util.KeyPath, x: jax.ShapeDtypeStruct) -> np.ndarray:
+        name, shape = _stored_name(path), arrays["generation"].shape + x.shape[:-1]
+        is_absent = not x.size or (version == 1 and name.startswith(_ZERO_IN_FORMAT_1))
+        return np.zeros(shape, x.dtype) if is_absent else arrays[name]
+
+    if version == 1:
+        arrays = {_RENAMED_SINCE_FORMAT_1.get(name, name): x for name, x in arrays.items()}
+    with jax.enable_x64(config.dtype == np.float64), jax.numpy_rank_promotion("allow"):
+        return jax.tree.map_with_path(array, jax.eval_shape(begin, np.zeros((2, 1), np.uint32)))
+
+
+def has_local_search(arrays: Arrays, version: int) -> bool:
+    """Whether a save has that state, or is from before there was any."""
+    return version == 1 or _STORED_NAMES["restarter-state-phase"] in arrays
+
+
+def _stored_name(path: jax.tree_util.KeyPath) -> str:
+    names = [jax.tree_util.keystr((key,), simple=True) for key in path]
+    prefix, names = (names[:1], names[1:]) if names[0] == _MEMBERS else ([], names)
+    for length in range(len(names), 0, -1):
+        if stored := _STORED_NAMES.get("-".join(names[:length])):
+            return "-".join([*prefix, stored, *names[length:]])
+    return "-".join([*prefix, *names])

@@ -1,0 +1,160 @@
+"""Checking the arguments of `CatCMA` and `ParetoCatCMA`, and filling in their defaults."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from catcma_jax import _checks
+from catcma_jax._configuration import components
+from catcma_jax._core.config import Config
+from catcma_jax._distributions import rates
+from catcma_jax._distributions.gaussian import COVARIANCES
+from catcma_jax._kernels.ragged import Ragged
+from catcma_jax._pareto.config import MOST_FRONT_SIZE, MOST_OBJECTIVES, ParetoConfig
+from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.space import Space
+from catcma_jax._surrogate import proposer
+
+MOST_FULL_DIMENSIONS = 10_000
+MOST_VARIABLES = 10_000_000
+MOST_CATEGORIES = 10_000_000
+MOST_POPULATION = 1_000_000
+MOST_CONSTRAINTS = 1_000
+# A surrogate pays for its own time up to about these sizes, and is the default within them.
+_SMALL_SPACE, _SMALL_POPULATION, _SMALL_BUDGET = 40, 32, 2_000
+_SMALL_NOISY_BUDGET = 500  # past it, averages over all evaluations beat a fit to a few
+_NOT_WITH_SEVERAL_OBJECTIVES = {
+    "noisy": "a front holds single evaluations, so under noise it would hold the luckiest."
+    " Average some repeats inside the objective.",
+    "surrogate": "it models one objective only.",
+}
+
+# Equal tables are then one object, which `jit` compares at once.
+_table_of = functools.lru_cache(maxsize=32)(Ragged)
+
+
+def configure(
+    variables: object,
+    costly_budget: int | None,
+    /,
+    *,
+    variant: str = "default",
+    population_size: int | None = None,
+    margin: str | float = "recommended",
+    covariance: str = "full",
+    surrogate: bool | None = None,
+    noisy: bool = False,
+    constraints: int = 0,
+    dtype: jax.typing.DTypeLike | None = None,
+) -> tuple[Space, Config]:
+    """The checked space and the configuration, for a user's pytree and the arguments of `CatCMA`.
+
+    A `costly_budget` says that evaluations are costly, and how many there will be. If `surrogate`
+    is `None`, a small search of that kind gets one.
+    """
+    _checks.one_of("variant", variant, rates.VARIANTS)
+    _checks.one_of("covariance", covariance, COVARIANCES)
+    if isinstance(margin, str):
+        _checks.one_of("margin", margin, rates.MARGINS)
+    elif not 0 <= (margin := _checks.real_number("margin", margin)) < 1:
+        raise ValueError(f"margin must be a name or a probability, not {margin}.")
+    size, noisy = population_size, _checks.flag("noisy", noisy)
+    if size is not None:
+        size = _checks.whole_number("population_size", size, 2 + noisy, MOST_POPULATION)
+    space, flags = Space(variables, _float_type(dtype)), rates.VARIANTS[variant]
+    if covariance == "low-rank":
+        flags = dataclasses.replace(flags, orthogonal=False, normalised_steps=True)
+    count = sum(space.sizes.values())
+    if surrogate is None:
+        is_small = count <= _SMALL_SPACE and (size or 0) <= _SMALL_POPULATION
+        most = _SMALL_NOISY_BUDGET if noisy else _SMALL_BUDGET
+        is_short = costly_budget is not None and costly_budget <= most
+        surrogate = variant == "default" and is_small and is_short
+    surrogate = _checks.flag("surrogate", surrogate) and count > 0  # constants need no model
+    _check_size(space, covariance, surrogate)
+    table = _table_of(tuple(space.heights().tolist()))
+    config = Config(
+        coordinates=Coordinates.of(space),
+        probabilities=table.lay_out(space.probabilities(), space.dtype) if table.heights else None,
+        rates=None,  # type: ignore[arg-type]
+        table=table,
+        conditions=space.conditions,
+        dtype=space.dtype,
+        variant=flags,
+        margin=margin,
+        covariance=covariance,
+        components=components.PLAIN,
+        fitness_shape=(),
+        constraints=_checks.whole_number("constraints", constraints, 0, MOST_CONSTRAINTS),
+        population_size=size or _default_population_size(count, surrogate, noisy),
+        decomposes_exactly=False,
+        decomposition_interval=1,
+    )
+    chosen = components.choose(config, surrogate=surrogate, noisy=noisy, may_search_locally=True)
+    return space, config.replace(components=chosen).with_default_rates()
+
+
+def configure_pareto(
+    variables: object,
+    /,
+    *,
+    objectives: int = 2,
+    front_size: int = 256,
+    population_size: int | None = None,
+    **others: Any,
+) -> tuple[Space, Config]:
+    """As `configure`, for the arguments of `ParetoCatCMA`."""
+    for name, reason in _NOT_WITH_SEVERAL_OBJECTIVES.items():
+        if others.pop(name, None):
+            raise ValueError(f"{name}=True cannot go with several objectives: {reason}")
+    front_size = _checks.whole_number("front_size", front_size, 2, MOST_FRONT_SIZE)
+    space, single = configure(variables, None, **others)
+    config = ParetoConfig.from_single(single, front_size, population_size)
+    return space, with_counts(config, objectives, config.constraints)
+
+
+def with_counts(config: Config, objectives: int, constraints: int) -> Config:
+    """The configuration for an objective that has turned out to return so many values."""
+    if isinstance(config, ParetoConfig):
+        objectives = _checks.whole_number("objectives", objectives, 2, MOST_OBJECTIVES)
+        config = config.replace(fitness_shape=(objectives,))
+    advice = "Give the largest of several as one."
+    _checks.within_limit("constraints", constraints, MOST_CONSTRAINTS, advice)
+    return components.with_matching_components(config.replace(constraints=constraints))
+
+
+def _default_population_size(variables: int, surrogate: bool, noisy: bool) -> int:
+    size = rates.default_population_size(variables, 0.6 if surrogate else 1)  # to refit more often
+    # With noise it is odd: mirrored pairs, and one row for the re-evaluation.
+    return (size + 4) | 1 if noisy else size
+
+
+def _check_size(space: Space, covariance: str, surrogate: bool) -> None:
+    if covariance == "full":
+        n = space.sizes["reals"] + space.sizes["levels"]
+        what = "reals and integers with a full covariance"
+        advice = 'Use covariance="low-rank", or covariance="diagonal".'
+        _checks.within_limit(what, n, MOST_FULL_DIMENSIONS, advice)
+    count = sum(space.sizes.values())
+    _checks.within_limit("variables", count, MOST_VARIABLES)
+    _checks.within_limit("categories in all", int(space.heights().sum()), MOST_CATEGORIES)
+    if surrogate:
+        what, advice = "variables with a surrogate", "Use surrogate=False."
+        _checks.within_limit(what, count, proposer.MOST_VARIABLES, advice)
+
+
+def _float_type(dtype: jax.typing.DTypeLike | None) -> np.dtype:
+    """float32 or float64, as far as JAX allows it. `None` is JAX's default."""
+    widest = np.dtype(jax.dtypes.canonicalize_dtype(float))
+    try:
+        chosen = widest if dtype is None else np.dtype(dtype)
+    except TypeError:
+        chosen = np.dtype(object)
+    if chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, not {dtype!r}.")
+    if chosen.itemsize > widest.itemsize:
+        raise ValueError('dtype=float64 needs jax.config.update("jax_enable_x64", True) first.')
+    return chosen

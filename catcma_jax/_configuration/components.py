@@ -1,0 +1,76 @@
+"""Which classes a search is made of. Nothing else chooses among the capabilities."""
+
+from catcma_jax._constraints.ranker import LagrangianRanker
+from catcma_jax._core.config import Components, Config
+from catcma_jax._core.protocols import Ranker
+from catcma_jax._core.ranking import FitnessRanker
+from catcma_jax._core.restarts import RandomRestarter
+from catcma_jax._core.run import Run
+from catcma_jax._core.sampling import DirectSampler
+from catcma_jax._local_search.restarter import LocalSearch
+from catcma_jax._noise.constrained import NoisyLagrangianRanker
+from catcma_jax._noise.ranker import NoisyRanker
+from catcma_jax._pareto.config import ParetoConfig
+from catcma_jax._pareto.run import MultiObjectiveRun
+from catcma_jax._surrogate.proposer import SurrogateProposer
+
+PLAIN = Components(Run, DirectSampler, FitnessRanker, RandomRestarter)
+
+
+def choose(config: Config, *, surrogate: bool, noisy: bool, may_search_locally: bool) -> Components:
+    """The components for a configuration, whose own are ignored.
+
+    Args:
+        config: The space, the variant, and the numbers of objectives and constraints.
+        surrogate: Whether a model picks the points.
+        noisy: Whether the objective is noisy.
+        may_search_locally: Whether restarts may build on the best point. If not, the restarter
+            need keep no state.
+    """
+    is_pareto = isinstance(config, ParetoConfig)
+    searches_locally = (
+        may_search_locally and config.variant.name == "default" and not (noisy or is_pareto)
+    )
+    return Components(
+        run=MultiObjectiveRun if is_pareto else Run,
+        proposer=SurrogateProposer if surrogate else DirectSampler,
+        ranker=_ranker(config, noisy),
+        restarter=LocalSearch if searches_locally else RandomRestarter,
+    )
+
+
+def _ranker(config: Config, noisy: bool) -> type[Ranker]:
+    """The last ranker whose condition holds."""
+    rankers: list[tuple[type[Ranker], bool]] = [
+        (FitnessRanker, True),
+        (LagrangianRanker, config.constraints > 0),
+        (NoisyRanker, noisy),
+        (NoisyLagrangianRanker, noisy and config.constraints > 0),
+    ]
+    return next(ranker for ranker, applies in reversed(rankers) if applies)
+
+
+def with_matching_components(config: Config, may_search_locally: bool | None = None) -> Config:
+    """A configuration that has changed, with the components that now suit it."""
+    may_search_locally = (
+        has_local_search(config) if may_search_locally is None else may_search_locally
+    )
+    options = {"surrogate": has_surrogate(config), "noisy": is_noisy(config)}
+    return config.replace(
+        components=choose(config, **options, may_search_locally=may_search_locally)
+    )
+
+
+def has_surrogate(config: Config) -> bool:
+    """Whether it was chosen with `surrogate`."""
+    return issubclass(config.components.proposer, SurrogateProposer)
+
+
+def is_noisy(config: Config) -> bool:
+    """Whether it was chosen with `noisy`."""
+    return issubclass(config.components.ranker, NoisyRanker)
+
+
+def has_local_search(config: Config) -> bool:
+    """Whether its restarts are a local search."""
+    return issubclass(config.components.restarter, LocalSearch)

@@ -1,0 +1,41 @@
+"""The text that says which space and optimiser a state belongs to. Checkpoints store it."""
+
+import re
+
+from catcma_jax._configuration.components import has_surrogate, is_noisy
+from catcma_jax._core.config import Config
+from catcma_jax._pareto.config import ParetoConfig
+from catcma_jax._space.space import Space
+
+
+def signature(space: Space, config: Config) -> str:
+    """A line for each variable and setting that a state must match. Its spelling cannot change.
+
+    A single run's population size is not among them: its state can be stepped with any.
+    """
+    lines = [
+        space.description,
+        f"variant = {config.variant.name}",
+        f"covariance = {config.covariance}",
+        f"surrogate = {has_surrogate(config)}",
+        f"dtype = {config.dtype}",
+    ]
+    if is_noisy(config):
+        lines.append("noisy = True")
+    if config.constraints:
+        lines.append(f"constraints = {config.constraints}")
+    if isinstance(config, ParetoConfig):
+        sizes = f"members={config.members}, each={config.member_size}"
+        lines.append(f"objectives = {config.objectives}")
+        lines.append(f"team = Lineup({sizes}, front_size={config.front_size})")
+    return "\n".join(lines)
+
+
+def first_difference(expected: str, got: str) -> str:
+    """The first line that each of two signatures has and the other lacks, for an error message."""
+    wanted, given = expected.splitlines(), got.splitlines()
+    missing, extra = set(wanted) - set(given), set(given) - set(wanted)
+    want = next((line for line in wanted if line in missing), "nothing more")
+    have = next((line for line in given if line in extra), "nothing like it")
+    text = f"expected {want}, but got {have}"
+    return re.sub(r"(expected|but got) team = Lineup", r"\1 the sizes ", text)

@@ -1,0 +1,157 @@
+"""What compiled code needs to know of a space and of the optimiser's settings."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax import _checks
+from catcma_jax._distributions import rates
+from catcma_jax._distributions.rates import Rates, Variant
+from catcma_jax._kernels.ragged import Ragged
+from catcma_jax._kernels.record import Array, Record, static
+from catcma_jax._space.conditions import Conditions
+from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.point import Point
+
+if TYPE_CHECKING:
+    from catcma_jax._core.protocols import Proposer, Ranker, Restarter
+    from catcma_jax._core.run import BaseRun
+
+MOST_DRAWS = 2**31 - 1
+
+
+class Components(NamedTuple):
+    """The classes that a search is made of. `_configuration.components` chooses them."""
+
+    run: "type[BaseRun]"
+    proposer: "type[Proposer]"
+    ranker: "type[Ranker]"
+    restarter: "type[Restarter]"
+
+
+class Config(Record):
+    """All that stays the same during a search.
+
+    Shapes and settings are its pytree structure, and numbers such as bounds are its leaves. So
+    spaces of one shape share compiled code.
+
+    Attributes:
+        coordinates: The map between the Gaussian's n coordinates and the reals and integers.
+        probabilities: q at the start, `(cells,)`, or `None` without categorical variables.
+        rates: The learning rates and margins that a run begins with.
+        table: The layout of the categorical variables' probabilities in one array of cells.
+        conditions: When each variable is active, or `None` if all always are.
+        dtype: The float type of the search.
+        variant: Which of the algorithm's options are on.
+        margin: The name or number that the margins follow from.
+        covariance: `"full"`, `"low-rank"` or `"diagonal"`.
+        components: The classes of the run and of its parts.
+        fitness_shape: That of one point's fitness: `()`, or `(M,)`.
+        constraints: J, how many constraint values each outcome has.
+        population_size: λ.
+        decomposes_exactly: Whether each decomposition of C runs to convergence. Otherwise it is one
+            Jacobi sweep, which is enough to follow a C that changes slowly.
+        decomposition_interval: Generations between decompositions.
+    """
+
+    coordinates: Coordinates
+    probabilities: Array | None
+    rates: Rates
+    table: Ragged = static()
+    conditions: Conditions | None = static()
+    dtype: np.dtype = static()
+    variant: Variant = static()
+    margin: str | float = static()
+    covariance: str = static()
+    components: Components = static()
+    fitness_shape: tuple[int, ...] = static()
+    constraints: int = static()
+    population_size: int = static()
+    decomposes_exactly: bool = static()
+    decomposition_interval: int = static()
+
+    @property
+    def integer_count(self) -> int:
+        """N_in, the number of integers and ordinals."""
+        return self.coordinates.size - self.coordinates.real_count
+
+    @property
+    def category_counts(self) -> np.ndarray:
+        """K of each categorical variable, `(N_ca,)`."""
+        return np.array(self.table.heights, int)
+
+    @property
+    def active_dimensions(self) -> int:
+        """How many of the Gaussian's coordinates can be active at once: n without a `OneOf`."""
+        conditions = self.conditions
+        return conditions.most_active("reals", "levels") if conditions else self.coordinates.size
+
+    @property
+    def objectives(self) -> int:
+        """M, how many numbers a fitness has."""
+        return math.prod(self.fitness_shape)
+
+    @property
+    def incumbent_shape(self) -> tuple[int, ...]:
+        """The leading axes of the incumbent's arrays. A single best point has none."""
+        return ()
+
+    @property
+    def rows_per_update(self) -> int:
+        """How many rows of a population one distribution is updated from."""
+        return self.population_size
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The recombination weights by rank, `(λ,)`, with 0 for rows that the ranker excludes."""
+        excluded = self.components.ranker.excluded_rows
+        return np.pad(rates.rank_weights(self.rows_per_update - excluded), (0, excluded))
+
+    def reset_inactive(self, point: Point, lanes: bool = True) -> Point:
+        """Points with each inactive variable at a constant value, so that equal points look equal.
+
+        Args:
+            point: Codes with any leading axes.
+            lanes: Whether they have the lanes.
+        """
+        if not self.conditions:
+            return point
+        coordinates = self.coordinates if lanes else self.coordinates.without_lanes()
+        active = self.conditions.of(point, -2 if lanes else -1)
+        rest = coordinates.middle()._replace(categories=None if active.categories is None else 0)
+        return jax.tree.map(jnp.where, active, point, rest)
+
+    def with_default_rates(self) -> Self:
+        """The same, with the rates and the decompositions that suit its population size.
+
+        Raises:
+            ValueError: If that size is past a limit.
+        """
+        size, counts, variant = self.rows_per_update, self.category_counts, self.variant
+        draws = size * (self.coordinates.size + int(counts.sum()))
+        advice = "Use a smaller population_size."
+        _checks.within_limit("random draws in a generation", draws, MOST_DRAWS, advice)
+        self.components.proposer.check_population_size(size)
+        named = rates.margins(variant, self.margin, size, self.integer_count, counts)
+        if len(counts) and not variant.enhanced:
+            named["eta"] = 1 / (len(counts) * (counts - 1))
+        is_exact, interval = variant.exact_decomposition and self.dtype == np.float64, 1
+        if n := self.active_dimensions:
+            ranked = size - self.components.ranker.excluded_rows
+            of_gaussian = rates.gaussian_rates(variant, n, ranked, self.covariance != "full")
+            named |= of_gaussian
+            is_exact |= n > 2 and of_gaussian["c_mu"] > 0.25
+            # As many generations as cannot take half of a variance away.
+            change = n * (of_gaussian["c_1"] + of_gaussian["c_mu"])
+            interval = 1 if is_exact or not change else max(1, int(0.5 / change))
+        unused = dict.fromkeys(field.name for field in dataclasses.fields(Rates))
+        arrays = {name: np.asarray(x, self.dtype)[..., None] for name, x in named.items()}
+        return self.replace(
+            rates=Rates(**unused | arrays),  # type: ignore[arg-type]
+            decomposes_exactly=bool(is_exact),
+            decomposition_interval=interval,
+        )

@@ -1,0 +1,81 @@
+"""One generation's points before they are evaluated, and their order afterwards."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax._kernels.ranking import row_at
+from catcma_jax._space.point import Point
+
+
+class Draw(NamedTuple):
+    """One generation's points, with what the update needs to know of how they were drawn.
+
+    A row is *injected* if the distribution being updated did not sample it: a caller chose it, or
+    an earlier state drew it. Its z is then worked out from its point (Hansen, 2011).
+
+    Attributes:
+        points: The codes, `(λ, ...)`.
+        z: The standard normal samples behind the coordinates, `(λ, n)`, or `None` if n is 0.
+            They are kept because rounding would spoil them if they were worked out again.
+        origin: `(λ,)`, the first word of the key of the run that sampled each row. A row with
+            another word is injected, so adding 1 marks it as such. It is `None` if no row can be.
+    """
+
+    points: Point
+    z: jax.Array | None
+    origin: jax.Array | None
+
+    def with_injected(self, row: int, point: Point, where: jax.Array) -> "Draw":
+        """With `point` in one row, as an injected point, in the runs where the `()` mask holds."""
+        assert self.origin is not None
+        is_row, points = self._with_point(row, point, where)
+        return Draw(points, self.z, jnp.where(is_row, self.origin + 1, self.origin))
+
+    def with_centre(self, row: int, point: Point, where: jax.Array | np.bool_) -> "Draw":
+        """As `with_injected`, but the point counts as a sample at the mean: its z is 0."""
+        is_row, points = self._with_point(row, point, where)
+        z = None if self.z is None else jnp.where(is_row[:, None], 0, self.z)
+        return Draw(points, z, self.origin)
+
+    def _with_point(
+        self, row: int, point: Point, where: jax.Array | np.bool_
+    ) -> tuple[jax.Array, Point]:
+        assert self.origin is not None
+        is_row = (jnp.arange(len(self.origin)) == row)[:, None] & where
+        replace = functools.partial(jnp.where, is_row[:, None])
+        return is_row, jax.tree.map(replace, point, self.points)
+
+
+def spare_row(population_size: int) -> int:
+    """The row that is missed least: with an odd λ, the one sample that has no mirrored partner."""
+    return (population_size - 1) // 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Ranking:
+    """The order of a generation's rows.
+
+    Attributes:
+        scores: `(λ,)`, what they were ranked by. Lower is better, and a failure has +inf.
+        ranks: `(λ,)`, each row's place, from 0.
+        best_score: `()`, the lowest of the scores.
+        shows_progress: `()`, whether the generation made progress that the scores cannot show,
+            because the ranker scores each generation by another rule.
+        is_excluded: `(λ,)`, the rows that were put last so as to get no weight, if there are any.
+    """
+
+    scores: jax.Array
+    ranks: jax.Array
+    best_score: jax.Array
+    shows_progress: jax.Array | bool = False
+    is_excluded: jax.Array | None = None
+
+    @functools.cached_property
+    def median_score(self) -> jax.Array:
+        """`()`, the score of the last row in the better half."""
+        return row_at(self.scores, self.ranks, len(self.ranks) // 2 - 1)

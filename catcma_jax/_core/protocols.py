@@ -1,0 +1,164 @@
+"""The three places where a capability plugs into a run.
+
+Each is a pytree whose fields are its state, so a run carries the state of only those that it uses.
+The abstract methods are all that an implementation needs. The others do nothing by default.
+
+| protocol | decides | default |
+| --- | --- | --- |
+| `Proposer` | which points to evaluate | `sampling.DirectSampler` |
+| `Ranker` | their order, and the incumbent | `ranking.FitnessRanker` |
+| `Restarter` | when and where to begin again | `restarts.RandomRestarter` |
+"""
+
+import abc
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import jax
+
+from catcma_jax._core import algorithm, termination
+from catcma_jax._core.algorithm import Distribution, Weights
+from catcma_jax._core.config import Config
+from catcma_jax._core.generation import Draw, Ranking
+from catcma_jax._core.outcome import Incumbent, Outcome
+from catcma_jax._distributions.rates import Rates
+from catcma_jax._kernels.record import Record
+from catcma_jax._space.point import Point
+
+if TYPE_CHECKING:
+    from catcma_jax._core.run import Run
+
+
+class Component(Record, abc.ABC):
+    """What the three protocols share: a way to make their first state."""
+
+    @classmethod
+    def init(cls, config: Config, distribution: Distribution, incumbent: Incumbent) -> Self:
+        """The state for a new run, which has this distribution and this unevaluated incumbent."""
+        return cls()
+
+
+class Proposer(Component):
+    """Chooses the points of each generation.
+
+    Attributes:
+        selects_points: Whether it picks among candidates. Its rows are then injected, and are not
+            spread as samples are.
+    """
+
+    selects_points: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def propose(self, config: Config, run: "Run", key: jax.Array) -> Draw:
+        """λ points for a run, from a `(2,)` random key."""
+
+    def observe(
+        self, config: Config, ranker: "Ranker", points: Point, outcomes: Outcome, ranking: Ranking
+    ) -> Self:
+        """The state after `(λ, ...)` points have been evaluated, and `ranker` has ranked them."""
+        return self
+
+    def restarted(self) -> Self:
+        """The state after a restart."""
+        return self
+
+    @classmethod
+    def check_population_size(cls, size: int) -> None:
+        """Raise `ValueError` if it cannot propose so many points."""
+
+
+class Ranker(Component):
+    """Ranks each generation, keeps the incumbent, and says how strongly to learn from the ranks.
+
+    Attributes:
+        excluded_rows: How many rows of each generation it ranks last, to give them no weight.
+        scores_change: Whether one outcome may get another score in a later generation.
+    """
+
+    excluded_rows: ClassVar[int] = 0
+    scores_change: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def rank(
+        self, config: Config, incumbent: Incumbent, points: Point, outcomes: Outcome
+    ) -> tuple[Self, Incumbent, Ranking]:
+        """Its new state, the new incumbent, and the order of `(λ, ...)` evaluated points."""
+
+    def rescore(self, outcomes: Outcome) -> jax.Array:
+        """The `(count,)` scores that outcomes would get now. It is used if `scores_change`."""
+        return outcomes.fitness
+
+    def restarted(self, config: Config, distribution: Distribution, incumbent: Incumbent) -> Self:
+        """The state after a restart with a new distribution. The incumbent stays."""
+        return self
+
+    # What it asks of the next generation.
+
+    def adjust_z(self, z: jax.Array) -> jax.Array:
+        """The `(λ, n)` standard normal samples to use in place of these."""
+        return z
+
+    def insert_points(self, config: Config, draw: Draw) -> Draw:
+        """The generation, with any points of its own in the place of proposed ones."""
+        return draw
+
+    @classmethod
+    def injects_points(cls, config: Config) -> bool:
+        """Whether `insert_points` marks rows as injected. If not, a loop need not look for any."""
+        return False
+
+    # How the distribution learns from its ranks.
+
+    def weigh(self, config: Config, rates: Rates, ranks: jax.Array) -> tuple[Rates, Weights]:
+        """The learning rates and recombination weights for `(λ,)` ranks."""
+        return rates, algorithm.weigh(config, ranks)
+
+    def after_update(
+        self, config: Config, old: Distribution, new: Distribution, points: Point, ranking: Ranking
+    ) -> tuple[Self, Distribution]:
+        """Its state and the distribution to keep, once Algorithm 1 has made `new` from `old`."""
+        return self, new
+
+    # How far its values can be trusted.
+
+    @property
+    def is_deterministic(self) -> jax.Array | bool:
+        """`()`, whether one point has always given one value."""
+        return True
+
+    @property
+    def uncertainty(self) -> jax.Array | float:
+        """`()`, how far above its recorded fitness the incumbent's true value may well lie."""
+        return 0
+
+
+class Restarter(Component):
+    """Decides when a run begins again, and from what distribution."""
+
+    @abc.abstractmethod
+    def restart(self, config: Config, run: "Run", inits: Point | None) -> tuple[Self, Distribution]:
+        """Its new state and the new distribution. `inits` is what the `init` functions drew."""
+
+    def is_due(self, status: jax.Array) -> jax.Array:
+        """`()`, whether a run with this status should restart before its next generation."""
+        return termination.is_finished(status)
+
+    def observe(
+        self, config: Config, old: "Run", new: "Run", points: Point, ranking: Ranking
+    ) -> tuple[Self, jax.Array]:
+        """Its state and the run's `()` status, after a generation has made `new` from `old`."""
+        return self, new.status
+
+    # What it asks of the search that it has begun.
+
+    @property
+    def fixed_codes(self) -> Point | None:
+        """The codes that every point must have, with -1 for a free variable; or `None`."""
+        return None
+
+    def adjust_points(self, config: Config, run: "Run", points: Point) -> Point:
+        """The `(λ, ...)` points to evaluate in place of those proposed."""
+        return points
+
+    def adjust_rates(self, rates: Rates) -> Rates:
+        """The learning rates to use in place of the run's own."""
+        return rates

@@ -1,0 +1,234 @@
+"""The state of one search, and its steps around Algorithm 1: `begin`, `draw` and `update`."""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from catcma_jax._core import algorithm, restarts, termination
+from catcma_jax._core.algorithm import Distribution
+from catcma_jax._core.config import Config
+from catcma_jax._core.generation import Draw, Ranking
+from catcma_jax._core.outcome import Incumbent, Outcome
+from catcma_jax._core.protocols import Proposer, Ranker, Restarter
+from catcma_jax._core.streams import Stream
+from catcma_jax._core.termination import TerminationState
+from catcma_jax._core.warm_start import WarmStart
+from catcma_jax._distributions.rates import Rates, damped_rates
+from catcma_jax._kernels import random
+from catcma_jax._kernels.lanes import to_lanes, where_needed
+from catcma_jax._kernels.record import Record, select
+from catcma_jax._space.point import Point
+
+_MOST_COUNT = np.iinfo(np.int32).max
+
+
+class BaseRun(Record, abc.ABC):
+    """All that changes in one search, as far as the loops and the ask-and-tell interface see it.
+
+    Attributes:
+        generation: `()`, how many generations have been told, restarts included.
+        evaluations: `()`, how many values they had.
+        status: `()`, the `Status` that the termination criteria give.
+        rates: The learning rates and margins.
+        key: The two words of this generation's random key, `(2,)`.
+        incumbent: The best that it has found.
+        is_start_pending: `()`, 1 while the incumbent is the caller's `start`, not yet evaluated.
+    """
+
+    generation: jax.Array
+    evaluations: jax.Array
+    status: jax.Array
+    rates: Rates
+    key: jax.Array
+    incumbent: Incumbent
+    is_start_pending: jax.Array
+
+    @classmethod
+    @abc.abstractmethod
+    def begin(cls, config: Config, key: jax.Array, inits: Point | None, warm: WarmStart) -> Self:
+        """A new run from a `(2,)` key. `inits` is what the variables' `init` functions drew."""
+
+    @abc.abstractmethod
+    def draw(self, config: Config, key: jax.Array | None = None) -> Draw:
+        """This generation's λ points, led by a pending start; or further ones, from another key."""
+
+    @abc.abstractmethod
+    def update(self, config: Config, draw: Draw, outcomes: Outcome) -> Self:
+        """The run after it has learned from a generation's `(λ, ...)` outcomes."""
+
+    @abc.abstractmethod
+    def preview(self, config: Config, points: Point, outcomes: Outcome) -> Self:
+        """The run with the incumbent that `update` would give, and with its distribution as it is.
+
+        It is for a generation that is only partly evaluated. The other rows' outcomes are NaN.
+        """
+
+    def inject(self, config: Config, points: Point) -> Draw:
+        """A generation of `(λ, ...)` points that were chosen, not sampled."""
+        size, n, lanes = config.population_size, config.coordinates.size, self.key.shape[-1]
+        if reals := config.coordinates.reals:
+            points = points._replace(reals=reals.legal(points.reals))
+        z = jnp.zeros((size, n, lanes), config.dtype) if n else None
+        origin = jnp.broadcast_to(~self.key[0], (size, lanes))
+        return Draw(config.reset_inactive(points), z, origin)
+
+    def objective_key(self) -> jax.Array:
+        """The `(2,)` key that this generation's evaluations share."""
+        return random.bits(self.key, Stream.OBJECTIVE, (2,))
+
+    @property
+    def assured_fitness(self) -> jax.Array:
+        """`()`, a feasible value that the incumbent can be trusted to reach, for the target."""
+        return self.incumbent.best_feasible_fitness
+
+    def advanced(self, config: Config) -> Self:
+        """With the counters and the key moved on by one generation."""
+        return self.replace(
+            generation=_saturating_add(self.generation, 1),
+            evaluations=_saturating_add(self.evaluations, config.population_size),
+            key=random.next_key(self.key),
+            is_start_pending=jnp.zeros_like(self.is_start_pending),
+        )
+
+
+class Run(BaseRun):
+    """A search for the one best point.
+
+    Attributes:
+        distribution: What points are sampled from.
+        termination: What the termination criteria remember.
+        proposer: What chooses the points, with its state.
+        ranker: What ranks them, with its state.
+        restarter: What restarts the run, with its state.
+    """
+
+    distribution: Distribution
+    termination: TerminationState
+    proposer: Proposer
+    ranker: Ranker
+    restarter: Restarter
+
+    @classmethod
+    def begin(cls, config: Config, key: jax.Array, inits: Point | None, warm: WarmStart) -> Self:
+        lanes, components = key.shape[-1], config.components
+        zero, one = jnp.zeros(lanes, jnp.int32), jnp.ones(lanes, config.dtype)
+        mean = config.coordinates.start(inits, lanes) if config.coordinates.size else None
+        distribution, centre = warm.apply(config, algorithm.start(config, mean, one))
+        incumbent = Incumbent.unevaluated(config, centre, lanes)
+        return cls(
+            generation=zero,
+            evaluations=zero,
+            status=zero,
+            rates=to_lanes(config.rates, lanes),
+            key=random.bits(key, Stream.FIRST_KEY, (2,)),
+            incumbent=incumbent,
+            is_start_pending=zero + int(warm.start is not None),
+            distribution=distribution,
+            termination=termination.init(one),
+            proposer=components.proposer.init(config, distribution, incumbent),
+            ranker=components.ranker.init(config, distribution, incumbent),
+            restarter=components.restarter.init(config, distribution, incumbent),
+        )
+
+    def draw(self, config: Config, key: jax.Array | None = None) -> Draw:
+        draw = self.proposer.propose(config, self, self.key if key is None else key)
+        if key is None:
+            draw = self.ranker.insert_points(config, draw)
+        points = self.restarter.adjust_points(config, self, draw.points)
+        draw = draw._replace(points=config.reset_inactive(points))
+        if key is None:
+            draw = draw.with_centre(0, self.incumbent.point, self.is_start_pending > 0)
+        return draw
+
+    def update(self, config: Config, draw: Draw, outcomes: Outcome) -> Self:
+        ranker, incumbent, ranking = self._rank(config, draw.points, outcomes)
+        new = self.advanced(config).replace(incumbent=incumbent)
+        ranker, distribution = self._learn(config, ranker, draw, ranking, new.generation)
+        g = distribution.gaussian
+        progress = termination.observe(
+            config, self.termination, g, ranking, incumbent, ranker.is_deterministic
+        )
+        new = new.replace(
+            status=termination.status(config, progress, g, incumbent),
+            distribution=distribution,
+            termination=progress,
+            ranker=ranker,
+        )
+        restarter, status = self.restarter.observe(config, self, new, draw.points, ranking)
+        proposer = self.proposer.observe(config, ranker, draw.points, outcomes, ranking)
+        return new.replace(status=status, proposer=proposer, restarter=restarter)
+
+    def preview(self, config: Config, points: Point, outcomes: Outcome) -> Self:
+        ranker, incumbent, _ = self._rank(config, points, outcomes)
+        return self.replace(ranker=ranker, incumbent=incumbent)
+
+    @property
+    def assured_fitness(self) -> jax.Array:
+        return self.incumbent.best_feasible_fitness + self.ranker.uncertainty
+
+    def is_restart_due(self, fresh: bool) -> jax.Array:
+        """`()`, whether it is time for `restart` with the same `fresh`."""
+        return termination.is_finished(self.status) if fresh else self.restarter.is_due(self.status)
+
+    def restart(self, config: Config, inits: Point | None, fresh: bool) -> Self:
+        """The run with a new distribution. The incumbent, the counters and the rates stay.
+
+        Args:
+            config: The run's.
+            inits: What the variables' `init` functions drew from the run's key.
+            fresh: Begin independently of all that was found, and not where the restarter says.
+        """
+        if fresh:
+            distribution = restarts.fresh_start(config, self.key, inits)
+            restarter = self.restarter.init(config, distribution, self.incumbent)
+        else:
+            restarter, distribution = self.restarter.restart(config, self, inits)
+        zero = jnp.zeros_like(self.status)
+        return self.replace(
+            status=zero,
+            key=random.next_key(self.key),
+            is_start_pending=zero,
+            distribution=distribution,
+            termination=termination.init(self.termination.previous_best),
+            proposer=self.proposer.restarted(),
+            ranker=self.ranker.restarted(config, distribution, self.incumbent),
+            restarter=restarter,
+        )
+
+    def _rank(
+        self, config: Config, points: Point, outcomes: Outcome
+    ) -> tuple[Ranker, Incumbent, Ranking]:
+        incumbent = self.incumbent.with_worst_of(outcomes.fitness)
+        return self.ranker.rank(config, incumbent, points, outcomes)
+
+    def _learn(
+        self, config: Config, ranker: Ranker, draw: Draw, ranking: Ranking, generation: jax.Array
+    ) -> tuple[Ranker, Distribution]:
+        """Apply Algorithm 1, with the rates and weights that the ranker and the restarter ask for.
+
+        Returns the ranker and the distribution. Both stay as they were if every evaluation failed.
+        """
+        (points, z, origin), old, variant = draw, self.distribution, config.variant
+        if (g := old.gaussian) is not None and origin is not None:
+            is_injected = (origin != self.key[0])[:, None]
+            z = where_needed(is_injected, lambda _: algorithm.z_of_injected(config, g, points), z)
+        rates = self.restarter.adjust_rates(self.rates)
+        if variant.fast_covariance and config.covariance == "full":
+            rates = damped_rates(rates, self.termination.stagnation)
+        rates, weights = ranker.weigh(config, rates, ranking.ranks)
+        has_a_value = ranking.best_score < jnp.inf
+        # A run that learns nothing must not set off a decomposition, which all its batch waits for.
+        clock = jnp.where(has_a_value, generation, 1)
+        new = algorithm.tell(config, old, rates, points, z, weights, clock)
+        if variant.normalised_steps:
+            new = algorithm.keep_sigma_above_rounding(old, new, ranking)
+        learned = ranker.after_update(config, old, new, points, ranking)
+        return select(has_a_value, learned, (ranker, old))
+
+
+def _saturating_add(count: jax.Array, more: int) -> jax.Array:
+    """A sum that stops at the top of int32, and does not wrap around."""
+    return jnp.minimum(count, _MOST_COUNT - more) + more

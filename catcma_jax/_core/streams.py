@@ -1,0 +1,18 @@
+"""Every use of a generation's key has a stream of its own, so that no two share random bits."""
+
+
+class Stream:
+    """The first stream of each use. `jax.random.fold_in(key, i)` reads from stream i too.
+
+    A capability numbers its own streams from `FIRST_FREE` up to `CATEGORIES`, apart from those of
+    any other capability that can run with it.
+    """
+
+    FIRST_KEY = 0
+    RESTART = 1
+    GAUSSIAN = 2
+    PROPOSER = 3  # and 4, for a proposer's own draws
+    OBJECTIVE = 5
+    FIRST_FREE = 7
+    CATEGORIES = 16  # and one more for each block of their table
+    INITS = 2**31  # and one more for each variable

@@ -1,0 +1,41 @@
+"""Where the caller is: inside which transformations, and on which devices."""
+
+import functools
+from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+from jax.extend import core
+
+
+def is_outermost() -> bool:
+    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
+    current = core.get_opaque_trace_state()
+    if not hasattr(jax.core, "eval_context"):
+        return current == _trace_state_of_a_new_thread()
+    with jax.core.eval_context():
+        return current == core.get_opaque_trace_state()
+
+
+@functools.cache
+def _trace_state_of_a_new_thread() -> object:
+    """Traces belong to a thread, so a new one is outside them all."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(core.get_opaque_trace_state).result()
+
+
+def varying_axes(x: object) -> frozenset[Hashable]:
+    """The axes of an enclosing `shard_map` over which an array, or its shape, is typed to vary.
+
+    If types do not say, it is none, and a search under `shard_map` needs `check_vma=False`.
+    """
+    kind = x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x)
+    return getattr(getattr(kind, "manual_axis_type", None), "varying", frozenset())
+
+
+def setting(name: str) -> object:
+    """The value of one of JAX's configuration options here, or `None` if it has no such option."""
+    try:
+        return getattr(jax.config, name) if hasattr(jax.config, name) else jax.config.read(name)
+    except AttributeError:
+        return None

@@ -1,0 +1,219 @@
+"""Which phase of the local search comes next, and the distribution that it begins with.
+
+After a search has found the incumbent:
+
+1. One sweep through its other categories. Each is screened, and gets a neighbour search if it moves
+   the optimum of the reals.
+2. If that found a better point, a search resumes from it. If not, the incumbent is polished.
+3. Coordinate scans, for as long as they gain much.
+4. Then by chance: a random restart, or the next neighbour, now of integers too. Each sweep gives
+   its neighbours more time than the one before.
+
+A proposer that selects its points makes neighbour searches cheap, and changes single coordinates by
+itself. With one, there is no screening and no scan.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from catcma_jax._core.algorithm import Distribution
+from catcma_jax._core.config import Config
+from catcma_jax._core.restarts import RandomStart
+from catcma_jax._core.run import Run
+from catcma_jax._core.termination import can_build_on, last_that_applies
+from catcma_jax._distributions import categorical
+from catcma_jax._distributions.gaussian import Gaussian
+from catcma_jax._kernels.fusion import materialised
+from catcma_jax._kernels.record import select
+from catcma_jax._local_search import neighbours
+from catcma_jax._local_search.state import FollowUp, LocalSearchState, Phase
+from catcma_jax._space.point import Point, of_coordinates, overridden
+
+# The first σ of each kind of phase. A scan's is log-uniform, from a quarter of this up to it.
+_SIGMA_FOR_A_CATEGORY, _SIGMA_FOR_AN_INTEGER, _SCAN_SIGMA, _REFINING_SIGMA = 0.4, 0.15, 0.8, 0.03
+# `give_up_distance`, in median gaps. A neighbour's doubles with each sweep, so many times.
+_DISTANCE_FOR_A_CATEGORY, _DISTANCE_FOR_AN_INTEGER, _DISTANCE_FOR_A_SEARCH = 20, 1.5, 10
+_MOST_DOUBLINGS = 4
+_SWEEPS_WITH_SCREENING = 2
+_WIDENING = 3  # a screening whose median gap is this many times the incumbent's moves the optimum
+_IDLE_SAMPLES = 90  # of each coordinate without much gain, after which scans end
+_MUCH_GAIN = 0.03  # of what the sequence of scans has gained
+_CHANCE_OF_A_NEIGHBOUR = 0.8
+# That a random restart is damped, and that a nearby one keeps the shape of the incumbent's
+# Gaussian. They are for a space of reals, and fall with the reals' share of the coordinates.
+_CHANCE_OF_DAMPING, _CHANCE_OF_KEEPING_SHAPE = 0.6, 0.7
+
+
+def next_phase(
+    config: Config, state: LocalSearchState, run: Run, start: RandomStart, is_forced: jax.Array
+) -> tuple[LocalSearchState, Distribution]:
+    """The state and the distribution at the beginning of the next phase.
+
+    Args:
+        config: The run's.
+        state: The state at the end of a phase.
+        run: The run at that moment.
+        start: What a random restart would begin with.
+        is_forced: `()`, whether the caller cut the phase short. They get the random restart.
+    """
+    for_neighbour, for_damping, for_sigma, for_shape = start.spare_uniforms
+    state, point = _record_results(config, state, run.distribution.gaussian), run.incumbent.point
+    may_build = can_build_on(run.incumbent, run.status) & ~is_forced
+    state, follow_up = _choose_phase(config, state, point, may_build, for_neighbour, for_damping)
+    state = state.replace(
+        give_up_distance=_give_up_distance(config, state),
+        fixed_plus_one=_fixed_plus_one(config, state, point),
+    )
+
+    is_random = state.is_searching() & (follow_up == int(FollowUp.NONE))
+    around = _around_incumbent(config, state, point, start.distribution, for_sigma)
+    d = select(is_random, start.distribution, around)
+    if (g := d.gaussian) is None or (own := state.incumbent_gaussian) is None:
+        return state, d
+    by_chance = for_shape < _CHANCE_OF_KEEPING_SHAPE * _share_of_reals(config)
+    g = select(is_random & start.is_nearby & by_chance & (own.sigma > 0), _shaped_like(g, own), g)
+    resumes = state.is_in(Phase.SCREENING, Phase.POLISH) | (follow_up == int(FollowUp.RESUME))
+    return state, d.replace(gaussian=select(resumes, own, g))
+
+
+def _record_results(
+    config: Config, state: LocalSearchState, g: Gaussian | None
+) -> LocalSearchState:
+    """The state with what the phase that has just ended found. `g` is its last Gaussian."""
+    has_won, is_scan = state.improvement > 0, state.is_in(Phase.COORDINATE_SCAN)
+    search_has_won, gaussian_has_won = has_won & state.is_searching(), has_won & ~is_scan
+    scanned = jnp.where(is_scan, jnp.nan_to_num(state.scan_improvement + state.improvement), 0)
+    has_gained_much = is_scan & (state.improvement > _MUCH_GAIN * scanned)
+    ends_early = bool(config.coordinates.real_count and len(config.category_counts))
+    follow_ups = {
+        FollowUp.POLISH: search_has_won & ends_early,
+        FollowUp.RESUME: has_won & state.is_in(Phase.SCREENING, Phase.NEIGHBOUR_SEARCH),
+        FollowUp.REFINE: has_won & is_scan,
+    }
+    return state.replace(
+        follow_up=last_that_applies(follow_ups, otherwise=state.follow_up),
+        neighbours_passed=jnp.where(search_has_won, 0, state.neighbours_passed),
+        idle_scans=jnp.where(has_gained_much, 0, state.idle_scans + is_scan),
+        scan_improvement=scanned,
+        incumbent_gaussian=select(gaussian_has_won, g, state.incumbent_gaussian),
+        incumbent_median_gap=jnp.where(
+            gaussian_has_won, state.median_gap, state.incumbent_median_gap
+        ),
+    )
+
+
+def _choose_phase(
+    config: Config,
+    state: LocalSearchState,
+    point: Point,
+    may_build: jax.Array,
+    for_neighbour: jax.Array,
+    for_damping: jax.Array,
+) -> tuple[LocalSearchState, jax.Array]:
+    """The state in its next phase, and the `()` `FollowUp` that this phase carries out.
+
+    `point` is the incumbent. Unless the run `may_build` on it, the phase is a random restart. The
+    last two are `()` uniform draws.
+    """
+    n, (of_categories, total) = config.coordinates.size, neighbours.index_counts(config)
+    is_selective = config.components.proposer.selects_points
+    neighbour, passed = state.neighbour, state.neighbours_passed
+    moves_optimum = in_first_sweep = by_chance = screens = jnp.zeros_like(may_build)
+    if total and (n or config.conditions):  # or else a neighbour leaves nothing to search again
+        has_widened = state.median_gap > _WIDENING * state.incumbent_median_gap
+        moves_optimum = may_build & state.is_in(Phase.SCREENING) & has_widened
+        steps = neighbours.steps_to_next(config, point, neighbour, with_integers=passed >= total)
+        neighbour, passed = (neighbour + steps) % total, passed + steps
+        in_first_sweep = passed <= total
+        by_chance = (for_neighbour < _CHANCE_OF_A_NEIGHBOUR) & (steps <= total)
+        if config.coordinates.real_count and not is_selective and state.incumbent_gaussian:
+            screens = (neighbour < of_categories) & (passed <= _SWEEPS_WITH_SCREENING * total)
+            screens &= state.incumbent_gaussian.sigma > 0
+    most_idle_scans = -(-_IDLE_SAMPLES * n // config.population_size)
+    may_scan = (state.idle_scans < most_idle_scans) & (n > 1 and not is_selective)
+    keeps_scanning = may_build & may_scan & state.is_in(Phase.COORDINATE_SCAN)
+    is_busy = moves_optimum | in_first_sweep | keeps_scanning
+    has_follow_up = state.follow_up != int(FollowUp.NONE)
+    follows_up, is_free = (
+        may_build & ~is_busy & has_follow_up,
+        may_build & ~is_busy & ~has_follow_up,
+    )
+    tries_next = (may_build & in_first_sweep & ~moves_optimum) | (is_free & ~may_scan & by_chance)
+    follow_up = jnp.where(follows_up, state.follow_up, int(FollowUp.NONE))
+    phases = {  # the last that applies, or else a search
+        Phase.DAMPED_SEARCH: is_free & (for_damping < _CHANCE_OF_DAMPING * _share_of_reals(config)),
+        Phase.COORDINATE_SCAN: keeps_scanning | (is_free & may_scan),
+        Phase.POLISH: follow_up == int(FollowUp.POLISH),
+        Phase.SCREENING: tries_next & screens,
+        Phase.NEIGHBOUR_SEARCH: moves_optimum | (tries_next & ~screens),
+    }
+    neighbour = jnp.where(tries_next, neighbour, state.neighbour)
+    sweep_ended = jnp.maximum(state.neighbours_passed, jnp.where(moves_optimum, 0, total))
+    passed = jnp.where(tries_next, passed, sweep_ended)
+    # Every array of the new phase depends on these, and XLA would work them out again for each.
+    choice = materialised((last_that_applies(phases), follow_up, neighbour, passed))
+    phase, follow_up, neighbour, passed = choice
+    # A phase that goes on from the incumbent counts as having found it.
+    improvement = jnp.where(follow_up > 0, jnp.finfo(config.dtype).tiny, 0).astype(config.dtype)
+    return state.replace(
+        phase=phase,
+        age=jnp.zeros_like(state.age),
+        is_over=jnp.zeros_like(state.age),
+        neighbour=neighbour,
+        neighbours_passed=passed,
+        follow_up=state.follow_up - follow_up,
+        idle_scans=jnp.where(follow_up == int(FollowUp.REFINE), 0, state.idle_scans),
+        improvement=improvement,
+        score_range=jnp.zeros_like(state.score_range),
+    ), follow_up
+
+
+def _give_up_distance(config: Config, state: LocalSearchState) -> jax.Array:
+    of_categories, total = neighbours.index_counts(config)
+    doublings = jnp.clip((state.neighbours_passed - 1) // max(total, 1), 0, _MOST_DOUBLINGS)
+    is_category = state.neighbour < of_categories
+    distance = jnp.where(is_category, _DISTANCE_FOR_A_CATEGORY, _DISTANCE_FOR_AN_INTEGER)
+    distance = distance.astype(config.dtype) * (1 << doublings).astype(config.dtype)
+    return jnp.where(state.is_in(Phase.NEIGHBOUR_SEARCH), distance, _DISTANCE_FOR_A_SEARCH)
+
+
+def _share_of_reals(config: Config) -> float:
+    return config.coordinates.real_count / max(config.coordinates.size, 1)
+
+
+def _fixed_plus_one(config: Config, state: LocalSearchState, point: Point) -> Point:
+    """That field of the state, for the phase that has been chosen and the incumbent `point`."""
+    is_polish = state.is_in(Phase.POLISH)
+    is_fixed = Point(None, is_polish, is_polish | state.is_in(Phase.COORDINATE_SCAN))
+    by_kind = zip(state.fixed_plus_one, is_fixed, point, strict=True)
+    own = Point(*(None if old is None else jnp.where(mask, x + 1, 0) for old, mask, x in by_kind))
+    has_neighbour = state.is_in(Phase.SCREENING, Phase.NEIGHBOUR_SEARCH)
+    return select(has_neighbour, neighbours.fixed_plus_one(config, point, state.neighbour), own)
+
+
+def _around_incumbent(
+    config: Config, state: LocalSearchState, point: Point, new: Distribution, for_sigma: jax.Array
+) -> Distribution:
+    """A `new` distribution moved to the incumbent `point`, and as wide as the phase needs."""
+    g, c, active = new.gaussian, new.categories, neighbours.active_codes(config, point)
+    if g is not None:
+        is_category = state.neighbour < neighbours.index_counts(config)[0]
+        of_neighbour = jnp.where(is_category, _SIGMA_FOR_A_CATEGORY, _SIGMA_FOR_AN_INTEGER)
+        is_scan = state.is_in(Phase.COORDINATE_SCAN)
+        sigma = jnp.where(is_scan, _SCAN_SIGMA * 4**-for_sigma, _REFINING_SIGMA)
+        sigma = jnp.where(state.is_in(Phase.NEIGHBOUR_SEARCH), of_neighbour, sigma)
+        centre = config.coordinates.centres(overridden(point, state.fixed_codes))
+        # The incumbent says nothing of the variables of other branches, so they begin wide.
+        scaling = jnp.where(of_coordinates(active), 1, 1 / sigma)
+        g = g.replace(mean=config.coordinates.unfolded(centre), sigma=sigma, scaling=scaling)
+    if c is not None:
+        chosen = jnp.where(active.categories, point.categories, -1)
+        c = categorical.mix_in(c, c.table.weighted_counts(chosen[None], jnp.ones_like(c.q[:1])), 1)
+        c = categorical.correct_margin(c, jnp.broadcast_to(config.rates.margin, chosen.shape))
+    return new.replace(gaussian=g, categories=c)
+
+
+def _shaped_like(g: Gaussian, other: Gaussian) -> Gaussian:
+    """A round `g` with the covariance of `other`, scaled so that its widest deviation stays σ."""
+    shaped = g.replace(covariance=other.covariance, scaling=jnp.sign(other.scaling))
+    return shaped.replace(sigma=g.sigma * g.sigma / shaped.deviations().max(axis=0))

@@ -1,0 +1,95 @@
+"""The whole search in one call."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, cast
+
+import chex
+import jax
+
+from catcma_jax._minimize.call import Call
+from catcma_jax._minimize.objective import Objective
+from catcma_jax._results.result import Result
+
+
+def minimize(
+    fn: Callable[..., Any],
+    space: Any,
+    *,
+    key: chex.PRNGKey | int,
+    max_evaluations: int,
+    args: tuple[Any, ...] = (),
+    with_key: bool = False,
+    batched: bool = False,
+    start: Any = None,
+    earlier: Any = None,
+    target: float | jax.Array | None = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    runs: int | None = None,
+    restarts: str | None = "auto",
+    jit: bool = True,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    shard_population: bool = False,
+    **optimiser_arguments: Any,
+) -> Result:
+    """Minimise `fn` over `space`.
+
+    Args:
+        fn: Maps one point, the space with values for its variables, to a scalar or an `Outcome`.
+        space: A pytree whose leaves are `Float`, `Int`, `Ordinal`, `Categorical` or `OneOf`.
+        key: A typed key, a legacy key or an integer seed.
+        max_evaluations: The budget of each run, restarts included. It is never exceeded.
+        args: Further arguments of `fn`, last in its call. Arrays among them may be traced.
+        with_key: Call `fn(params, key, *args)`. A generation's points share one key. It turns
+            `noisy` on, unless that is given.
+        batched: `fn` takes points with a leading axis `(count,)`, and returns a value for each.
+        start: A point to centre the search on and to evaluate first. It may be traced, a dict
+            in it may leave out variables, and with `runs` a value may have that leading axis.
+        earlier: Evaluations that show where to begin, as `(params, fitness)` pairs, a `Result`
+            with `trials`, or a table of trials. They cost no budget, and never become the result.
+        target: Stop a run at a feasible value this low; with noise, once that is sure.
+        max_seconds: Stop after about this long, compiling included.
+        callback: Called with the `Result` so far at each pause. A true value stops the search.
+        runs: Make so many independent runs. Every field of the result gains a leading axis.
+        restarts: What a finished run does with its remaining budget: `None` stops, `"fresh"`
+            starts again, `"ipop"` also doubles the population, and `"auto"` restarts as
+            `CatCMA.restart` does.
+        jit: With `True` the search is one compiled loop, and may itself be traced. With `False`,
+            `fn` is any Python function of plain values, and the search is in float64.
+        executor: With `jit=False`, a `concurrent.futures.Executor` that evaluates the points.
+        progress: Show a bar. `None` shows one on a terminal or in a notebook.
+        checkpoint: A directory to save to as the search goes, and to resume from.
+        devices: Those for `runs` and `shard_population`. They default to all, unless the caller
+            has placed the work already.
+        shard_population: Spread each generation's evaluations over the devices, for one run with
+            a costly objective.
+        **optimiser_arguments: Those of `CatCMA`. With `jit=False`, `surrogate` is on by default for
+            a small space and budget.
+
+    Returns:
+        The best point with its value, and how the search went.
+
+    Raises:
+        BaseException: Whatever ends the search, Ctrl-C included, has the `Result` so far as its
+            `result`.
+    """
+    result = Call(
+        Objective(fn, args, with_key, batched, is_multi_objective=False),
+        max_evaluations,
+        max_seconds,
+        runs=runs,
+        restarts=restarts,
+        jit=jit,
+        executor=executor,
+        progress=progress,
+        callback=callback,
+        checkpoint=checkpoint,
+        devices=devices,
+        shard_population=shard_population,
+    ).search(space, optimiser_arguments, key, start, earlier, target)
+    return cast(Result, result)

@@ -1,0 +1,62 @@
+"""The whole search for a Pareto front, in one call."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any, cast
+
+import chex
+import jax
+
+from catcma_jax._minimize.call import Call
+from catcma_jax._minimize.objective import Objective
+from catcma_jax._results.front import Front
+
+
+def pareto(
+    fn: Callable[..., Any],
+    space: Any,
+    *,
+    key: chex.PRNGKey | int,
+    max_evaluations: int,
+    args: tuple[Any, ...] = (),
+    with_key: bool = False,
+    batched: bool = False,
+    start: Any = None,
+    earlier: Any = None,
+    max_seconds: float | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    runs: int | None = None,
+    jit: bool = True,
+    executor: Executor | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    shard_population: bool = False,
+    **optimiser_arguments: Any,
+) -> Front:
+    """Find the points of `space` at which no objective can fall without another rising.
+
+    `fn` returns M ≥ 2 numbers, all minimised, bare or as an `Outcome`'s fitness; with `batched`,
+    `(count, M)`. The `optimiser_arguments` are those of `ParetoCatCMA`, and the others are those of
+    `minimize`. With `with_key`, each value on the front is that of one evaluation.
+
+    Raises:
+        BaseException: Whatever ends the search, Ctrl-C included, has the `Front` so far as its
+            `result`.
+    """
+    front = Call(
+        Objective(fn, args, with_key, batched, is_multi_objective=True),
+        max_evaluations,
+        max_seconds,
+        runs=runs,
+        restarts=None,
+        jit=jit,
+        executor=executor,
+        progress=progress,
+        callback=callback,
+        checkpoint=checkpoint,
+        devices=devices,
+        shard_population=shard_population,
+    ).search(space, optimiser_arguments, key, start, earlier, None)
+    return cast(Front, front)

@@ -1,0 +1,1 @@
+"""The search with `jit=False`: single trials, their cache and workers. Begin with `loop.py`."""

@@ -1,1 +1,0 @@
-"""The optimiser: its state, `ask` and `tell`, stopping rules and the surrogate."""

@@ -1,0 +1,1 @@
+"""Several objectives: some ordinary runs around one Pareto front. Begin with `run.py`."""

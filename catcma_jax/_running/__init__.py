@@ -1,1 +1,0 @@
-"""Whole searches: loops, restarts, devices, progress and checkpoints."""

@@ -1,0 +1,68 @@
+"""Picking a generation: the candidates with the lowest confidence bounds that are still untold.
+
+The model fills as many rows as its recent predictions have earned. The first of those it picks from
+all the candidates, and the others each from a few plain samples, which keeps some of the margins'
+exploration. It gives rows up to plain samples only while its predictions are anticorrelated.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from catcma_jax._core.config import Config
+from catcma_jax._space.point import Point
+from catcma_jax._surrogate import candidates
+from catcma_jax._surrogate.candidates import RandomDraws
+from catcma_jax._surrogate.gaussian_process import GaussianProcess, dot
+from catcma_jax._surrogate.model import Model, fingerprints, inputs_of
+
+# The bound lies this many more standard deviations below the mean for each row, up to the limit.
+_OPTIMISM_STEP, _MOST_OPTIMISM = 0.7, 2.0
+_UNRESTRICTED_SHARE = 0.7  # of the model's rows, which may take any candidate
+# The rank correlations at which the model fills no row, and every row.
+_NO_TRUST, _FULL_TRUST = -0.5, -0.1
+
+_Picked = tuple[jax.Array, jax.Array, jax.Array]
+
+
+def pick(config: Config, model: Model, draws: RandomDraws) -> Point:
+    """`(λ, ...)` points, unlike each other and those told as far as the candidates allow."""
+    process, size = GaussianProcess(model.hyperparameters, model.data()), config.population_size
+
+    def score(points: Point) -> jax.Array:
+        posterior = process.posterior(inputs_of(config, points))
+        return _lower_bound(posterior.mean, posterior.variance, row=1)
+
+    pool = candidates.generate(config, model, draws, score)
+    inputs, hashes = inputs_of(config, pool), fingerprints(pool)
+    posterior, index = process.posterior(inputs), jnp.arange(len(hashes))
+    trust = jnp.clip((model.rank_correlation - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST), 0, 1)
+    model_rows = jnp.where(model.count > 0, trust * size, 0)
+
+    def fill_row(picked: _Picked, row: jax.Array) -> tuple[_Picked, jax.Array]:
+        """`picked` is each candidate's variance, whether it is taken, and a Cholesky factor."""
+        variance, is_taken, factor = picked
+        bound = _lower_bound(posterior.mean, variance, row)
+        merit = jnp.where(row < jnp.round(model_rows), bound, index)
+        is_own_sample = (index < len(draws.samples.x)) & (index % size == row)
+        is_allowed = (row < jnp.round(_UNRESTRICTED_SHARE * model_rows)) | is_own_sample
+        tier = 2 * is_taken + ~is_allowed
+        chosen = jnp.argmin(jnp.where(tier == tier.min(), merit, jnp.inf))
+        # It will be evaluated, so its neighbours are less uncertain for the rows that are left.
+        column = process.covariance(inputs, jax.tree.map(lambda x: x[chosen][None], inputs))[:, 0]
+        explained = posterior.explained
+        column -= dot(explained, explained[chosen]) + dot(factor[:, chosen], factor)
+        column *= lax.rsqrt(jnp.maximum(variance[chosen], 0) + process.noise + 1e-6)
+        is_taken |= hashes == hashes[chosen]
+        return (variance - column**2, is_taken, factor.at[row].set(column)), chosen
+
+    no_factor = jnp.zeros_like(posterior.mean, shape=(size, len(index)))
+    start = posterior.variance, model.has_seen(hashes), no_factor
+    _, chosen = lax.scan(fill_row, start, jnp.arange(size))
+    return jax.tree.map(lambda codes: codes[chosen], pool)
+
+
+def _lower_bound(mean: jax.Array, variance: jax.Array, row: jax.Array | int) -> jax.Array:
+    """The lower confidence bound for a row. Row 0 takes the mean, and later ones explore more."""
+    optimism = jnp.minimum(_OPTIMISM_STEP * jnp.asarray(row, mean.dtype), _MOST_OPTIMISM)
+    return jnp.nan_to_num(mean - optimism * jnp.sqrt(jnp.maximum(variance, 0)))

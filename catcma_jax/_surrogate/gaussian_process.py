@@ -1,0 +1,220 @@
+"""A small Gaussian process over numbers and categories, for one run and without lanes.
+
+The kernel mixes a Matérn term, for whatever is local, with the terms of a quadratic, which can
+extrapolate. Their shares, each variable's relevance, the noise, and how strongly large values
+are compressed all follow the likelihood. Adding to the values or scaling them changes nothing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+from catcma_jax._kernels.fusion import vary_with
+from catcma_jax._kernels.loops import repeat_while
+
+_FITTING = optax.adam(0.2, b1=0.5, b2=0.9)
+_Fitting = tuple[jax.Array, jax.Array, optax.OptState]  # steps done, hyperparameters, Adam's state
+# The mean and deviation of the prior on the logarithm of each hyperparameter: the noise variance;
+# where `_warp` turns from linear to logarithmic; the weights of the Matérn, linear, square and
+# cross-product terms; and the Matérn term's inverse squared length scale.
+_PRIORS = {
+    "noise": (-5, 3),
+    "warp_scale": (-1, 2.5),
+    "local": (-0.5, 2.5),
+    "linear": (-1, 2),
+    "squares": (-1, 2),
+    "products": (-1.5, 2),
+    "inverse_length": (0.5, 0.7),
+}
+_RELEVANCE_DEVIATION = 1.6
+
+
+class Inputs(NamedTuple):
+    """Points, as `(count, n)` coordinates and `(count, N_ca)` categories. Either may be empty."""
+
+    coordinates: jax.Array
+    categories: jax.Array
+
+
+class Data(NamedTuple):
+    """`(count,)` values at some inputs. Only the rows where `is_used` is true count."""
+
+    inputs: Inputs
+    values: jax.Array
+    is_used: jax.Array
+
+
+class Posterior(NamedTuple):
+    """The posterior at some inputs, on the scale of the warped values.
+
+    Attributes:
+        mean: `(count,)`.
+        variance: `(count,)`.
+        explained: `(count, data)`, whose products the data take off the prior covariance.
+    """
+
+    mean: jax.Array
+    variance: jax.Array
+    explained: jax.Array
+
+
+def prior(variables: int) -> tuple[np.ndarray, np.ndarray]:
+    """The means and deviations of the log hyperparameters: `_PRIORS`, then each relevance."""
+    means, deviations = np.array([*_PRIORS.values(), *[(0, _RELEVANCE_DEVIATION)] * variables]).T
+    return means, deviations
+
+
+class GaussianProcess:
+    """The process with some hyperparameters, conditioned on data.
+
+    Attributes:
+        targets: The data's values, warped and standardised, `(count,)`.
+        log_jacobian: The logarithm of that warp's Jacobian.
+        gram: The targets' covariance, `(count, count)`, with unit rows for data that is not used.
+        factor: Its Cholesky factor, and `inverse_factor` the inverse of that.
+        weights: The inverse of `gram`, times the targets.
+    """
+
+    def __init__(self, hyperparameters: jax.Array, data: Data) -> None:
+        self._shared = dict(zip(_PRIORS, jnp.exp(hyperparameters[: len(_PRIORS)]), strict=True))
+        relevance = jnp.exp(hyperparameters[len(_PRIORS) :]) / (len(hyperparameters) - len(_PRIORS))
+        self._coordinate_weights, self._category_weights = jnp.split(
+            relevance, [data.inputs.coordinates.shape[1]]
+        )
+        self._data = data
+        self._centre, self._spread = _moments(data.inputs.coordinates, data.is_used[:, None])
+        self.targets, self.log_jacobian = _warp(
+            data.values, data.is_used, self._shared["warp_scale"]
+        )
+        gram = self.covariance(data.inputs, data.inputs)
+        # Rounding errors grow with the entries, and would make the matrix indefinite.
+        jitter = (1e-7 + 200 * jnp.finfo(gram.dtype).eps) * self._variance(data.inputs)
+        eye = jnp.eye(len(gram), dtype=gram.dtype)
+        gram += eye * (self.noise + jitter)
+        self.gram = jnp.where(data.is_used & data.is_used[:, None], gram, eye)
+        # LAPACK wants columns first, which the transpose of a symmetric matrix is for free.
+        self.factor = lax.linalg.cholesky(lax.stop_gradient(self.gram).T, symmetrize_input=False)
+        self.inverse_factor = solve_triangular(self.factor, eye, lower=True)
+        self.weights = dot(
+            dot(self.inverse_factor, lax.stop_gradient(self.targets)), self.inverse_factor
+        )
+
+    def covariance(self, a: Inputs, b: Inputs) -> jax.Array:
+        """The prior covariance, `(len(a), len(b))`."""
+        x, y = self._scaled(a), self._scaled(b)
+        matches = jnp.zeros((len(x), len(y)), x.dtype)
+        for column, weight in enumerate(self._category_weights):
+            matches += jnp.where(
+                a.categories[:, column, None] == b.categories[:, column], weight, 0
+            )
+        inner = dot(x, y.T) + matches
+        squared = self._squared_norm(x)[:, None] + self._squared_norm(y) - 2 * inner
+        return self._kernel(squared, inner, dot(x * x, (y * y).T))
+
+    def posterior(self, inputs: Inputs) -> Posterior:
+        """The posterior at some inputs."""
+        cross = jnp.where(self._data.is_used, self.covariance(inputs, self._data.inputs), 0)
+        explained = dot(cross, self.inverse_factor.T)
+        variance = self._variance(inputs) - jnp.sum(explained**2, axis=1)
+        return Posterior(dot(cross, self.weights), variance, explained)
+
+    @property
+    def noise(self) -> jax.Array:
+        """The variance of an observation."""
+        return self._shared["noise"]
+
+    def _variance(self, inputs: Inputs) -> jax.Array:
+        """The prior variance at each input, `(count,)`."""
+        x = self._scaled(inputs)
+        return self._kernel(
+            jnp.zeros_like(x, shape=len(x)), self._squared_norm(x), jnp.sum(x**4, axis=1)
+        )
+
+    def _kernel(self, squared: jax.Array, inner: jax.Array, squares: jax.Array) -> jax.Array:
+        """The kernel, from squared distances, inner products, and inner products of squares."""
+        weight = self._shared
+        r = jnp.sqrt(jnp.maximum(5 * weight["inverse_length"] * squared, 1e-12))
+        local = weight["local"] * (1 + r + r * r / 3) * jnp.exp(-r)
+        squares = weight["squares"] * len(self._coordinate_weights) * squares
+        return 1 + local + weight["linear"] * inner + weight["products"] * inner**2 + squares
+
+    def _scaled(self, inputs: Inputs) -> jax.Array:
+        """`(count, n)` coordinates, standardised by the data's and weighted by their relevance."""
+        standard = jnp.clip((inputs.coordinates - self._centre) / self._spread, -30, 30)
+        return standard * jnp.sqrt(self._coordinate_weights)
+
+    def _squared_norm(self, x: jax.Array) -> jax.Array:
+        """Each input's inner product with itself, from its `_scaled` coordinates."""
+        return jnp.sum(x * x, axis=1) + self._category_weights.sum()
+
+
+def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array, most_steps: int) -> jax.Array:
+    """The hyperparameters after `steps` Adam steps up their posterior. `most_steps` bounds that."""
+    means, deviations = (
+        x.astype(hyperparameters.dtype) for x in prior(len(hyperparameters) - len(_PRIORS))
+    )
+
+    def stand_in_loss(hyperparameters: jax.Array) -> jax.Array:
+        """It has the gradient of the negative log posterior, without that of a factorisation."""
+        p = GaussianProcess(hyperparameters, data)
+        inverse = solve_triangular(p.factor, p.inverse_factor, trans="T", lower=True).T
+        sensitivity = inverse - p.weights[:, None] * p.weights
+        misfit = jnp.sum(sensitivity * p.gram) / 2 + dot(p.weights, p.targets) - p.log_jacobian
+        return misfit + jnp.sum(((hyperparameters - means) / deviations) ** 2) / 2
+
+    def step(loop: _Fitting) -> _Fitting:
+        done, hyperparameters, moments = loop
+        gradient = jax.grad(stand_in_loss)(hyperparameters)
+        gradient = jnp.where(jnp.isfinite(gradient).all(), gradient, hyperparameters - means)
+        change, moments = _FITTING.update(gradient, moments)
+        change *= 2 * (1 - done.astype(hyperparameters.dtype) / steps.astype(hyperparameters.dtype))
+        hyperparameters = jnp.clip(
+            hyperparameters + change, means - 4 * deviations, means + 4 * deviations
+        )
+        return done + 1, hyperparameters, moments
+
+    start = vary_with(
+        (jnp.zeros_like(steps), hyperparameters, _FITTING.init(hyperparameters)), data
+    )
+    return repeat_while(lambda loop: loop[0] < steps, step, start, most_steps)[1]
+
+
+def _warp(
+    values: jax.Array, is_used: jax.Array, warp_scale: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Compress large values, so that a few of them do not dominate the fit.
+
+    Returns log(1 + excess / warp_scale), standardised, where the excess over the lowest value is
+    in units of its median; and the logarithm of that map's Jacobian.
+    """
+    finite = is_used & (values < jnp.finfo(values.dtype).max)
+    low = jnp.min(jnp.where(finite, values, jnp.inf))
+    excess = jnp.where(finite, values / 2 - low / 2, 0)
+    above = jnp.sort(jnp.where(excess > 0, excess, jnp.inf))
+    typical = above[(excess > 0).sum() // 2]
+    excess = jnp.minimum(excess / typical, 1e6)
+    # A failed evaluation counts as the worst one seen, so that the search keeps away from it.
+    excess = jnp.where(is_used & ~finite, jnp.maximum(excess.max(), 1), excess)
+    warped = jnp.log1p(excess / warp_scale)
+    centre, spread = _moments(warped, is_used)
+    log_jacobian = -jnp.sum(jnp.where(is_used, jnp.log((excess + warp_scale) * spread), 0))
+    return jnp.where(is_used, (warped - centre) / spread, 0), log_jacobian
+
+
+def _moments(x: jax.Array, is_used: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean and deviation of the used rows. The deviation is 1 if only rounding varies."""
+    count = jnp.maximum(is_used.sum(), 1).astype(x.dtype)
+    centre = jnp.where(is_used, x, 0).sum(axis=0) / count
+    variance = jnp.where(is_used, (x - centre) ** 2, 0).sum(axis=0) / count
+    floor = (16 * jnp.finfo(x.dtype).eps * centre) ** 2
+    return centre, jnp.sqrt(jnp.where(variance > floor, variance, 1))
+
+
+def dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Matrix product at full precision."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

@@ -1,0 +1,83 @@
+"""A JAX whose internals have changed makes a search slower, and no worse."""
+
+import ast
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import catcma_jax as cc
+from catcma_jax._jax_internals import compiler_options, derivatives, jaxprs, tracing
+from catcma_jax._jax_internals.fingerprint import NotComparableError, fingerprint
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.versions
+
+
+def search(centre, **options):
+    fn = jax.jit(lambda x: jnp.sum((x - centre) ** 2))
+    options = {"key": 0, "max_evaluations": 400, "surrogate": False} | options
+    return cc.minimize(fn, cc.Float(-5, 5, shape=2), **options)
+
+
+def test_no_other_module_uses_a_private_interface():
+    private = "jax._src", "jax.extend", "jax.interpreters", "jax.experimental.xla", "jaxlib"
+    for path in (ROOT / "catcma_jax").rglob("*.py"):
+        if path.parent.name == "_jax_internals":
+            continue
+        text = path.read_text()
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                names = [f"{getattr(node, 'module', '')}.{x.name}".lstrip(".") for x in node.names]
+                assert not any(name.startswith(private) for name in names), path
+        assert not any(word in text for word in ('"xla_', ".eqns", "jax.config.read")), path
+
+
+def test_without_the_constructor_of_jaxprs(monkeypatch):
+    monkeypatch.setattr(jaxprs, "core", None)
+    for centre in (1.0, 2.0):
+        np.testing.assert_allclose(search(np.full(2, centre)).params, centre, atol=1e-2)
+    found = jax.vmap(lambda centre: search(centre).params)(jnp.array([1.0, 2.0]))
+    np.testing.assert_allclose(found, [[1, 1], [2, 2]], atol=1e-2)
+
+
+def test_without_the_compilers_options_and_hints(monkeypatch):
+    monkeypatch.setattr(compiler_options, "_LEVEL", "xla_no_such_option")
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    assert "xla_no_such_option" not in dict(compiler_options.options(is_small=True))
+    assert search(1.0, jit=False).fitness < 1e-4
+
+
+def test_without_an_evaluation_context(monkeypatch):
+    monkeypatch.delattr(jax.core, "eval_context")
+    seen = [tracing.is_outermost()]
+    for transformed in (jax.jit, jax.vmap):
+        transformed(lambda x: seen.append(tracing.is_outermost()))(np.ones(2))
+    assert seen == [True, False, False]
+
+
+def test_without_primitives_an_unknown_derivative_is_nan(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.interpreters", None)
+    assert np.isnan(derivatives.unknown_tangent(jnp.ones(()), "never cached"))
+
+
+def test_a_setting_that_jax_lacks_is_none():
+    assert tracing.setting("jax_no_such_setting") is None
+    assert tracing.setting("jax_disable_most_optimizations") is True
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [(1, True), (0.0, -0.0), (1, 1.0), ((1,), [1]), (np.ones(2), np.ones((1, 2)))],
+    ids=repr,
+)
+def test_parameters_that_python_calls_equal_differ(first, second):
+    def with_parameter(value):
+        (equation,) = (jaxpr := jax.make_jaxpr(jax.lax.neg)(1.0).jaxpr).eqns
+        return fingerprint(jaxpr.replace(eqns=[equation.replace(params={"value": value})]))
+
+    assert with_parameter(first) == with_parameter(first) != with_parameter(second)
+    with pytest.raises(NotComparableError):
+        with_parameter((first, object()))
