@@ -71,7 +71,7 @@ def scanned(n, choices, runs, generations, **arguments):
 
 
 def scan_of(fn, space, runs, generations, **arguments):
-    opt = cc.CatCMA(space, **{"variant": "paper"} | arguments)
+    opt = cc.CatCMA(space, **arguments)
 
     def step(state, _):
         population = opt.ask(state)
@@ -82,18 +82,18 @@ def scan_of(fn, space, runs, generations, **arguments):
     )
 
 
-def minimized(n, choices, runs, generations, progress=False):
+def minimized(n, choices, runs, generations, progress=False, **arguments):
     fn, space = problem(n, choices)
     budget = generations * cc.CatCMA(space).population_size
-    settings = {"max_evaluations": budget, "runs": runs, "variant": "paper", "progress": progress}
+    settings = {"max_evaluations": budget, "runs": runs, "progress": progress, **arguments}
     return warmed_up(
         Contender(lambda: cc.minimize(fn, space, key=0, **settings), runs * generations)
     )
 
 
-def python_loop(n, choices, generations):
+def python_loop(n, choices, generations, **arguments):
     fn, space = problem(n, choices)
-    opt, evaluate = cc.CatCMA(space, variant="paper"), jax.jit(jax.vmap(fn))
+    opt, evaluate = cc.CatCMA(space, **arguments), jax.jit(jax.vmap(fn))
     start = opt.init(0)
 
     def loop():
@@ -149,13 +149,13 @@ def mixed_loss(x, n, a, b):
     return float(((x - 1) ** 2).sum()) + abs(n - 3) + (a != 1) + (b != 2)
 
 
-def in_python(evaluations):
+def in_python(evaluations, **arguments):
     """Five bounded floats, an integer and two categorical variables. Its unit is an evaluation."""
     space = cc.Float(-5, 5, shape=5), cc.Int(0, 9), cc.Categorical(3), cc.Categorical(4)
     options = {"max_evaluations": evaluations, "jit": False, "surrogate": False, "progress": False}
 
     def search():
-        return cc.minimize(lambda p: mixed_loss(*p), space, key=0, **options)
+        return cc.minimize(lambda p: mixed_loss(*p), space, key=0, **options, **arguments)
 
     return warmed_up(Contender(search, evaluations))
 

@@ -1,64 +1,49 @@
 """Time this library beside cmaes, evosax and fcmaes in one run, on whatever device JAX has."""
 
 import argparse
+import itertools
 import os
 import resource
+from functools import partial
 
 import jax
 
 import catcma_jax as cc
 from benchmarks import contenders as c
 from benchmarks.common import environment, header, row
-from catcma_jax._ask_tell.optimiser import parts
+
+VARIANTS = "default", "paper"
 
 
 def headline(rounds):
-    peer, evosax = c.with_cmaes(10, 10, 100), c.with_evosax(10, 1024, 20, 12)
-    batch, with_margin = c.scanned(10, 10, 1024, 50), c.with_catcmawm(500)
-    cases = [
-        ("minimize(runs=1024)", c.minimized(10, 10, 1024, 200), "cmaes.CatCMA", peer),
-        ("jit(vmap(scan)), 1,024 runs", batch, "cmaes.CatCMA", peer),
-        ("one run under scan", c.scanned(10, 10, None, 200), "cmaes.CatCMA", peer),
-        ("a Python loop of ask and tell", c.python_loop(10, 10, 200), "cmaes.CatCMA", peer),
-        (
-            "1,024 runs, 10 floats only",
-            c.scanned(10, 0, 1024, 50, population_size=12),
+    catcma, evosax = c.with_cmaes(10, 10, 100), c.with_evosax(10, 1024, 20, 12)
+    peers = {"cmaes.CatCMA": catcma, "evosax": evosax, "cmaes.CatCMAwM": c.with_catcmawm(500)}
+    # Name: the peer, and the contender for a variant.
+    cases = {
+        "minimize(runs=1024)": ("cmaes.CatCMA", partial(c.minimized, 10, 10, 1024, 200)),
+        "jit(vmap(scan)), 1,024 runs": ("cmaes.CatCMA", partial(c.scanned, 10, 10, 1024, 50)),
+        "one run under scan": ("cmaes.CatCMA", partial(c.scanned, 10, 10, None, 200)),
+        "a Python loop of ask and tell": ("cmaes.CatCMA", partial(c.python_loop, 10, 10, 200)),
+        "1,024 runs, 10 floats only": (
             "evosax",
-            evosax,
+            partial(c.scanned, 10, 0, 1024, 50, population_size=12),
         ),
-        (
-            'variant="default", 1,024 runs',
-            c.scanned(10, 10, 1024, 50, variant="default"),
-            "the paper's variant",
-            batch,
-        ),
-        (
-            "one evaluation with jit=False, no surrogate",
-            c.in_python(2000),
-            "cmaes.CatCMAwM",
-            with_margin,
-        ),
-    ]
-    c.race([peer, evosax, with_margin, *(case[1] for case in cases)], rounds)
-    header("case", "compile s", "µs", "peer", "peer's µs", "speed ratio")
-    for name, ours, peer_name, theirs in cases:
-        times = f"{ours.microseconds:.1f}", peer_name, f"{theirs.microseconds:.1f}"
-        row(
-            name,
-            f"{ours.compile_seconds:.1f}",
-            *times,
-            f"{theirs.microseconds / ours.microseconds:.3g}",
-        )
+        "one evaluation with jit=False": ("cmaes.CatCMAwM", partial(c.in_python, 2000)),
+    }
+    ours = {name: [make(variant=x) for x in VARIANTS] for name, (_, make) in cases.items()}
+    c.race([*peers.values(), *itertools.chain(*ours.values())], rounds)
+    header("case", "compile s", "µs", "peer", "peer's µs", "speed ratio", "the paper's variant's")
+    for name, (peer, _) in cases.items():
+        default, theirs = ours[name][0], peers[peer].microseconds
+        times = f"{default.compile_seconds:.1f}", f"{default.microseconds:.1f}"
+        ratios = (f"{theirs / x.microseconds:.3g}" for x in ours[name])
+        row(name, *times, peer, f"{theirs:.1f}", *ratios)
 
 
 def dimensions(rounds):
     header("floats", "runs", "compile s", "µs", "× evosax", "× cmaes.CMA")
-    for n, batch, cycles in [(3, 1024, 300), (30, 128, 32), (100, 16, 8), (1000, 2, 1)]:
-        # Whole cycles, so that each decomposition is timed.
-        cycle = parts(cc.CatCMA(cc.Float(shape=n), variant="paper"))[1].decomposition_interval
-        generations = cycle * cycles
-        # The peers do the same work in every generation, so a few are enough.
-        few = 3 if n > 100 else generations
+    for n, batch, generations in [(3, 1024, 300), (30, 128, 64), (100, 16, 32), (1000, 2, 16)]:
+        few = 3 if n > 100 else generations  # the peers are slow there
         peer = c.with_cmaes(n, 0, few)
         for runs in (None, batch):
             ours, evosax = c.scanned(n, 0, runs, generations), c.with_evosax(n, runs, few)
@@ -71,7 +56,7 @@ def native(rounds):
     header("floats", "µs", "fcmaes's µs", "speed ratio")
     for n, generations in [(3, 100), (10, 400), (30, 400), (100, 200), (300, 100)]:
         space = cc.Float(shape=n, init=1.0)
-        ours = c.scan_of(c.ellipsoid(n), space, None, generations, variant="default")
+        ours = c.scan_of(c.ellipsoid(n), space, None, generations)
         peer = c.with_fcmaes(n, generations)
         c.race([ours, peer], rounds if n < 100 else max(2, rounds // 3))
         times = (f"{x.microseconds:,.1f}" for x in (ours, peer))

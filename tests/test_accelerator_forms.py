@@ -43,12 +43,22 @@ def test_they_follow_the_papers_equations(x64, variant, n):
 
 @pytest.mark.parametrize("covariance", ["full", "low-rank"])
 def test_a_mixed_search_reaches_its_target_and_each_run_stops_on_its_own(covariance):
-    if covariance == "low-rank" and jax.__version_info__ >= (0, 11):
-        pytest.skip("On jax 0.12.1 one of the four runs ends at 1.004, for a cause not yet known.")
     result = search(loss, 20_000, target=1e-6, covariance=covariance)
     assert np.all(result.status == cc.Status.TARGET_REACHED)
     np.testing.assert_allclose(result.fitness, jax.vmap(loss)(result.params), rtol=1e-2)
     assert len(set(result.evaluations.tolist())) > 1
+
+
+@pytest.mark.parametrize("variant", ["default", "paper"])
+def test_they_give_the_same_search_as_the_cpus_forms(monkeypatch, variant):
+    def mean():
+        options = {"population_size": 64, "variant": variant}
+        return search(lambda x: jnp.sum((x - 0.3) ** 2), 320, SPACE["x"], **options).state.mean
+
+    found = mean()
+    monkeypatch.undo()
+    jax.clear_caches()
+    np.testing.assert_allclose(found, mean(), atol=1e-3)
 
 
 def test_a_noisy_search_under_a_constraint():

@@ -67,7 +67,7 @@ def test_a_search_carries_no_state_of_a_capability_that_it_does_not_use(restarts
         result = jax.eval_shape(lambda: cc.minimize(sum, cc.Float(shape=100), **options))
         return sum(x.size for x in jax.tree.leaves(result.state))
 
-    one_gaussian = 2 * 100**2 + 4 * 100
+    one_gaussian = 100**2 + 5 * 100
     assert one_gaussian < numbers(restarts) < one_gaussian + 100 + 30 < numbers("auto") / 1.9
 
 

@@ -18,7 +18,16 @@ from benchmarks.kernels.cases import CASES, SCOPE
 from benchmarks.kernels.hlo import Module
 
 # The most GPU kernels that `--check` allows in any generation. Lower them as the counts fall.
-LIMITS = {"default": 114, "the paper's variant": 83, "10 floats": 109, "minimize": 123}
+LIMITS = {
+    "default": 45,
+    "the paper's variant": 60,
+    "with restart": 60,
+    "bounds and 5 integers": 70,
+    "noisy": 65,
+    "2 constraints": 90,
+    "30 floats": 40,
+    "minimize": 60,
+}
 # Heading: the field of `Work`, and its unit.
 COLUMNS = {
     "kernels": ("kernels", 1),

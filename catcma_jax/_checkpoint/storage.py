@@ -21,7 +21,7 @@ import numpy as np
 
 from catcma_jax import _checks
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Manifest = dict[str, Any]  # JSON
 
 _SAVE = re.compile(r"catcma-\d{6,}")
@@ -116,7 +116,7 @@ def damaged(path: Path, cause: str) -> ValueError:
 
 
 def _read_npz(save: Path, names: list[str]) -> dict[str, np.ndarray]:
-    """The arrays of format 2, numbered in the manifest's order since a name may be any text."""
+    """The arrays since format 2, numbered in the manifest's order since a name may be any text."""
     with np.load(save / _ARRAYS, allow_pickle=False) as file:
         return {name: file[f"arr_{number}"] for number, name in enumerate(names)}
 

@@ -8,12 +8,12 @@ needs a row. A field that is added to an existing record needs a new format, wit
 import jax
 import numpy as np
 
+from catcma_jax._checkpoint import migrations
+from catcma_jax._checkpoint.migrations import Arrays
 from catcma_jax._core.config import Config
 from catcma_jax._core.run import BaseRun
 from catcma_jax._core.warm_start import WarmStart
 from catcma_jax._results.state import AnyState, to_run
-
-Arrays = dict[str, np.ndarray]
 
 
 def _under(path: str, stored: str, **fields: str) -> dict[str, str]:
@@ -91,13 +91,6 @@ HISTORY, HISTORY_COUNTS = "history", "history_marks"
 AUX, AT_WHOLE_GENERATION = "answer-", "held-"
 _MEMBERS = "members"  # the member runs of several objectives, whose own paths follow
 
-_RENAMED_SINCE_FORMAT_1 = {
-    "best_fitness": "judge-outcome-fitness",
-    "worst_fitness": "judge-worst_fitness",
-    **{f"best-{kind}": f"judge-answer-{kind}" for kind in ("reals", "levels", "categories")},
-}
-_ZERO_IN_FORMAT_1 = ("owes_start", "tour-")
-
 
 def to_arrays(state: AnyState) -> Arrays:
     """Each array of a state under its stored name. Empty ones are left out."""
@@ -113,11 +106,10 @@ def to_stored_run(config: Config, arrays: Arrays, version: int) -> BaseRun:
 
     def array(path: jax.tree_util.KeyPath, x: jax.ShapeDtypeStruct) -> np.ndarray:
         name, shape = _stored_name(path), arrays["generation"].shape + x.shape[:-1]
-        is_absent = not x.size or (version == 1 and name.startswith(_ZERO_IN_FORMAT_1))
+        is_absent = not x.size or migrations.begins_as_zeros(name, version)
         return np.zeros(shape, x.dtype) if is_absent else arrays[name]
 
-    if version == 1:
-        arrays = {_RENAMED_SINCE_FORMAT_1.get(name, name): x for name, x in arrays.items()}
+    arrays = migrations.upgraded(arrays, version, config.covariance_form)
     with jax.enable_x64(config.dtype == np.float64), jax.numpy_rank_promotion("allow"):
         return jax.tree.map_with_path(array, jax.eval_shape(begin, np.zeros((2, 1), np.uint32)))
 

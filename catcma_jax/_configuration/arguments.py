@@ -9,9 +9,8 @@ import numpy as np
 
 from catcma_jax import _checks
 from catcma_jax._configuration import components
-from catcma_jax._core.config import Config
+from catcma_jax._core.config import COVARIANCES, Config
 from catcma_jax._distributions import rates
-from catcma_jax._distributions.gaussian import COVARIANCES
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._pareto.config import MOST_FRONT_SIZE, MOST_OBJECTIVES, ParetoConfig
 from catcma_jax._space.coordinates import Coordinates

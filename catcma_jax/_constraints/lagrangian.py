@@ -11,15 +11,15 @@ multiplier is positive.
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from catcma_jax._constraints import moments, violation
 from catcma_jax._constraints.moments import Moments, Sample
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Ranking
 from catcma_jax._core.outcome import Outcome
+from catcma_jax._kernels.loops import repeat
 from catcma_jax._kernels.pivoting import pivoted
-from catcma_jax._kernels.ranking import rank
+from catcma_jax._kernels.ranking import only_first, rank
 from catcma_jax._kernels.record import Record
 from catcma_jax._kernels.reductions import diagonal, identity, total
 
@@ -108,14 +108,16 @@ def solve(config: Config, state: Lagrangian, keeps_insets: bool) -> Lagrangian:
         inset = jnp.fmin(_COST_OF_INSET * penalty / cost_per_inset, _GREATEST_INSET)
         return binds, rows[:, 0] - penalty * (rows[:, -2] + inset * rows[:, -1]), penalty, inset
 
-    def pivot(_: jax.Array, table: jax.Array) -> jax.Array:
+    def pivot(table: jax.Array) -> jax.Array:
         binds, slack, *_rest = solution(table)
         leaves = binds & (slack > 0)
         error = jnp.where(leaves, slack, jnp.where(binds | leaves.any(axis=0), 0, -slack))
-        is_next = (jnp.arange(count)[:, None] == error.argmax(axis=0)) & (error > 0)
+        is_next = only_first((error == error.max(axis=0)) & (error > 0))
         return pivoted(table, jnp.pad(is_next, ((1, 2), (0, 0))))
 
-    table = lax.fori_loop(0, min(2 * moments.most_binding(config), _MOST_PIVOTS), pivot, table)
+    # Enough to add each constraint that can bind, and to drop all but one of them again.
+    pivots = min(2 * moments.most_binding(config) - 1, _MOST_PIVOTS)
+    table = repeat(pivots, pivot, table)
     binds, slack, penalty, inset = solution(table)
     outside = jnp.clip(mean_distances.max(axis=0), -1, 2) - _TOLERATED_DISTANCE
     factor = state.penalty_factor * jnp.exp(_FACTOR_RATE * outside)

@@ -12,7 +12,7 @@ from catcma_jax._core.generation import Ranking
 from catcma_jax._core.streams import Stream
 from catcma_jax._distributions import categorical, gaussian, integer
 from catcma_jax._distributions.categorical import Categories
-from catcma_jax._distributions.gaussian import COVARIANCES, Gaussian
+from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._distributions.rates import Rates, path_count
 from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Array, Record
@@ -53,7 +53,7 @@ class Weights(NamedTuple):
 def start(config: Config, mean: jax.Array | None, sigma: jax.Array) -> Distribution:
     """Line 1: a round Gaussian with an `(n,)` mean and a `()` σ, and the first probabilities."""
     lanes = len(sigma)
-    g = None if mean is None else gaussian.start(mean, sigma, COVARIANCES[config.covariance])
+    g = None if mean is None else gaussian.start(mean, sigma, config.covariance_form)
     c = leave = None
     if config.probabilities is not None:
         c = categorical.start(jnp.asarray(to_lanes(config.probabilities, lanes)), config.table)

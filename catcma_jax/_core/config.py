@@ -10,6 +10,10 @@ import numpy as np
 
 from catcma_jax import _checks
 from catcma_jax._distributions import rates
+from catcma_jax._distributions.covariance import Diagonal, Eigenbasis
+from catcma_jax._distributions.factor import Factor, FactorWithInverse
+from catcma_jax._distributions.gaussian import Covariance
+from catcma_jax._distributions.low_rank import LowRank
 from catcma_jax._distributions.rates import Rates, Variant
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._kernels.record import Array, Record, static
@@ -22,6 +26,10 @@ if TYPE_CHECKING:
     from catcma_jax._core.run import BaseRun
 
 MOST_DRAWS = 2**31 - 1
+COVARIANCES = ("full", "diagonal", "low-rank")
+# Keeping a factor's inverse takes cubic time in each generation. Above this many dimensions, an
+# eigenbasis that is decomposed only now and then is faster.
+_MOST_INVERTED_DIMENSIONS = 128
 
 
 class Components(NamedTuple):
@@ -91,6 +99,19 @@ class Config(Record):
         return conditions.most_active("reals", "levels") if conditions else self.coordinates.size
 
     @property
+    def covariance_form(self) -> type[Covariance]:
+        """The class that holds C."""
+        if self.covariance != "full":
+            return LowRank if self.covariance == "low-rank" else Diagonal
+        if not self.variant.factored:
+            return Eigenbasis
+        # Integer centring, and the injections under constraints, whiten points in each generation.
+        if not (self.integer_count or self.constraints):
+            return Factor
+        is_small = self.coordinates.size <= _MOST_INVERTED_DIMENSIONS
+        return FactorWithInverse if is_small else Eigenbasis
+
+    @property
     def objectives(self) -> int:
         """M, how many numbers a fitness has."""
         return math.prod(self.fitness_shape)
@@ -139,7 +160,7 @@ class Config(Record):
         named = rates.margins(variant, self.margin, size, self.integer_count, counts)
         if len(counts) and not variant.enhanced:
             named["eta"] = 1 / (len(counts) * (counts - 1))
-        is_exact, interval = variant.exact_decomposition and self.dtype == np.float64, 1
+        is_exact, interval = not variant.factored and self.dtype == np.float64, 1
         if n := self.active_dimensions:
             ranked = size - self.components.ranker.excluded_rows
             of_gaussian = rates.gaussian_rates(variant, n, ranked, self.covariance != "full")

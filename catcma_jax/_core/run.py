@@ -147,7 +147,7 @@ class Run(BaseRun):
         ranker, incumbent, ranking = self._rank(config, draw.points, outcomes)
         new = self.advanced(config).replace(incumbent=incumbent)
         ranker, distribution = self._learn(config, ranker, draw, ranking, new.generation)
-        g = distribution.gaussian
+        g = self.distribution.gaussian
         progress = termination.observe(
             config, self.termination, g, ranking, incumbent, ranker.is_deterministic
         )
@@ -214,7 +214,10 @@ class Run(BaseRun):
         (points, z, origin), old, variant = draw, self.distribution, config.variant
         if (g := old.gaussian) is not None and origin is not None:
             is_injected = (origin != self.key[0])[:, None]
-            z = where_needed(is_injected, lambda _: algorithm.z_of_injected(config, g, points), z)
+            is_large = g.covariance.whitens_by_solving and not self.proposer.selects_points
+            z = where_needed(
+                is_injected, lambda _: algorithm.z_of_injected(config, g, points), z, is_large
+            )
         rates = self.restarter.adjust_rates(self.rates)
         if variant.fast_covariance and config.covariance == "full":
             rates = damped_rates(rates, self.termination.stagnation)

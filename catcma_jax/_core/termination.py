@@ -81,7 +81,7 @@ def observe(
     incumbent: Incumbent,
     is_deterministic: jax.Array | bool,
 ) -> TerminationState:
-    """The state after a generation, given the Gaussian and the incumbent that it led to.
+    """The state after a generation, given the Gaussian that drew it and the incumbent it led to.
 
     Unless the objective `is_deterministic`, scores that stay the same or fail to improve say
     nothing, and only a collapsed Gaussian counts.
@@ -96,9 +96,8 @@ def observe(
     has_improved = has_best_median | ranking.shows_progress
     # Along a narrow ridge, steps that are each lost in the rounding still add up.
     is_unchanged &= ~has_improved | (best > best_ever)
-    if g is not None and (reals := config.coordinates.real_count):
-        resolution = jnp.maximum(_COLLAPSED, eps * jnp.abs(g.mean))
-        is_unchanged |= (g.deviations() - resolution)[:reals].max(axis=0) < 0
+    if g is not None and config.coordinates.reals:
+        is_unchanged |= _widest_spread(config, g) < 0
     # A run that has converged stays so until it really improves: rounding errors do not count.
     is_unchanged |= (state.unchanged >= _patience(config)) & ~has_improved
     return TerminationState(
@@ -116,9 +115,9 @@ def status(
     has_settled = state.unchanged >= _patience(config)
     has_varied = ~jnp.asarray(incumbent.is_objective_constant) & ~incumbent.has_no_fitness
     has_diverged = incumbent.best_feasible_fitness == -jnp.inf
-    if g is not None:
+    if g is not None and config.coordinates.reals:
         # On a plateau the spread drifts, which says nothing of the objective.
-        is_too_wide = g.deviations().max(axis=0) > GREATEST_DEVIATION / 100
+        is_too_wide = _widest_spread(config, g) > GREATEST_DEVIATION / 100
         has_diverged |= is_too_wide & has_varied & ~has_settled
     criteria = {
         Status.STALLED: has_settled | (state.stagnation >= 30 + 3 * _patience(config)),
@@ -147,6 +146,12 @@ def last_that_applies(
     for member, applies in conditions.items():
         chosen = jnp.where(applies, member.value, chosen)
     return chosen
+
+
+def _widest_spread(config: Config, g: Gaussian) -> jax.Array:
+    """`()`, the most by which a real's standard deviation exceeds its resolution."""
+    resolution = jnp.maximum(_COLLAPSED, jnp.finfo(config.dtype).eps * jnp.abs(g.mean))
+    return (g.deviations() - resolution)[: config.coordinates.real_count].max(axis=0)
 
 
 def _patience(config: Config) -> int:

@@ -5,7 +5,7 @@ both then makes T diagonal again. The evolution paths are in the same basis and 
 Sampling uses only the diagonal of T.
 """
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,16 +27,21 @@ from catcma_jax._kernels.reductions import (
 _REORTHOGONALISE_EVERY = 32
 
 
-class Full(Record):
+class Eigenbasis(Record):
     """A full covariance matrix.
 
     Attributes:
         matrix: T, `(n, n)`.
         axes: Bᵀ, `(n, n)`, with an eigenvector in each row.
+        whitens_path: Whether this form needs p_c to accumulate z, and not the step C^½ z.
+        whitens_by_solving: Whether `times_inverse_sqrt` solves a linear system, in cubic time.
     """
 
     matrix: jax.Array
     axes: jax.Array
+
+    whitens_path: ClassVar[bool] = False
+    whitens_by_solving: ClassVar[bool] = False
 
     @classmethod
     def unit(cls, like: jax.Array) -> Self:
@@ -117,13 +122,16 @@ class Full(Record):
 
 
 class Diagonal(Record):
-    """A diagonal covariance matrix, with the methods of `Full`. Its axes are the coordinates.
+    """A diagonal covariance matrix, with the methods of `Eigenbasis`. Its axes are the coordinates.
 
     Attributes:
         matrix: The diagonal, `(n,)`.
     """
 
     matrix: jax.Array
+
+    whitens_path: ClassVar[bool] = False
+    whitens_by_solving: ClassVar[bool] = False
 
     @classmethod
     def unit(cls, like: jax.Array) -> Self:
@@ -155,8 +163,3 @@ class Diagonal(Record):
 
     def with_eigenvalue_floor(self, least: jax.Array) -> Self:
         return self.replace(matrix=jnp.maximum(self.matrix, least))
-
-    def decomposed(
-        self, paths: jax.Array, clock: jax.Array, gap: int, exact: bool
-    ) -> tuple[Self, jax.Array]:
-        return self, paths

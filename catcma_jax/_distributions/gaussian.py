@@ -12,18 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from catcma_jax._distributions.covariance import Diagonal, Full
-from catcma_jax._distributions.low_rank import LowRank
+from catcma_jax._distributions.covariance import Diagonal, Eigenbasis
 from catcma_jax._distributions.rates import Rates, Variant, effective_count
 from catcma_jax._kernels import random
+from catcma_jax._kernels.fusion import materialised
 from catcma_jax._kernels.record import Array, Record
 from catcma_jax._kernels.reductions import norm, total, weighted_total
 
-COVARIANCES: dict[str, type[Full] | type[Diagonal]] = {
-    "full": Full,
-    "diagonal": Diagonal,
-    "low-rank": LowRank,
-}
+Covariance = Eigenbasis | Diagonal  # `Factor` and `LowRank` extend the second
 
 # Λ_min. The paper's 1e-30 would hold reals back in float64 once an integer has a tiny variance.
 _LEAST_VARIANCE = {"float32": 1e-30, "float64": 1e-100}
@@ -46,15 +42,17 @@ class Gaussian(Record):
             corrected without touching C: for the integers' margin, for bounds and for inactive
             variables. Reflecting the mean at a bound changes its sign.
         covariance: C.
-        paths: p_σ and p_c in C's eigenbasis, `(2, n)`.
+        p_sigma: The evolution path for σ, `(n,)`.
+        p_c: The evolution path for C, `(n,)`.
         age: t, `()`: updates since the start or the last restart.
     """
 
     mean: jax.Array
     sigma: jax.Array
     scaling: jax.Array
-    covariance: Full | Diagonal
-    paths: jax.Array
+    covariance: Covariance
+    p_sigma: jax.Array
+    p_c: jax.Array
     age: jax.Array
 
     def deviations(self) -> jax.Array:
@@ -72,14 +70,15 @@ class Gaussian(Record):
         return self.covariance.times_inverse_sqrt(steps)
 
 
-def start(mean: jax.Array, sigma: jax.Array, form: type[Full] | type[Diagonal]) -> Gaussian:
+def start(mean: jax.Array, sigma: jax.Array, form: type[Covariance]) -> Gaussian:
     """N(m, σ² I) for an `(n,)` mean and a `()` σ, with zero paths. `form` is the class of C."""
     return Gaussian(
         mean=mean,
         sigma=sigma,
         scaling=jnp.ones_like(mean),
         covariance=form.unit(mean),
-        paths=jnp.zeros_like(mean, shape=(2, *mean.shape)),
+        p_sigma=jnp.zeros_like(mean),
+        p_c=jnp.zeros_like(mean),
         age=jnp.zeros_like(mean[0], jnp.int32),
     )
 
@@ -93,9 +92,12 @@ def sample_z(g: Gaussian, variant: Variant, key: jax.Array, stream: int, size: i
     n, lanes = g.mean.shape
     count = -(-size // 2) if variant.mirrored else size
     group = min(count, n, _ORTHOGONAL_GROUP) if variant.orthogonal else 1
-    z = random.normal(key, stream, (group, -(-count // group), n), g.mean.dtype)
-    if group > 1:
-        z = random.orthogonalise(z)
+    if group > 1:  # the groups are made orthogonal side by side, as further lanes
+        z = random.normal(key, stream, (group, n, -(-count // group)), g.mean.dtype)
+        rows = materialised(random.orthogonal_normal(lax.collapse(z, 2)))
+        z = rows.reshape(z.shape).swapaxes(1, 2)
+    else:
+        z = random.normal(key, stream, (count, n), g.mean.dtype)
     # Drawn in coordinates, a sample depends on C alone, not on which eigenvectors rounding chose.
     z = g.covariance.to_axes(z.reshape(-1, n, lanes)[:count])
     return jnp.concatenate([z, -z])[:size] if variant.mirrored else z
@@ -153,10 +155,11 @@ def update_paths(
         path_step = step * lax.rsqrt(mu_w * total(step * step) / n + jnp.finfo(step.dtype).tiny)
         # The first step replaces p_σ. Starting from zero, it would be short and so shrink σ.
         c_sigma = jnp.where(g.age > 0, c_sigma, 1)
-    p_sigma = accumulate(g.paths[0], c_sigma, path_step)
-    increment = _h_sigma(g, variant, rates, p_sigma) * g.covariance.times_sqrt(path_step[None])[0]
-    p_c = accumulate(g.paths[1], rates.c_c, increment)
-    return g.replace(paths=jnp.stack([p_sigma, p_c]))
+    p_sigma = accumulate(g.p_sigma, c_sigma, path_step)
+    if not g.covariance.whitens_path:
+        path_step = g.covariance.times_sqrt(path_step[None])[0]
+    p_c = accumulate(g.p_c, rates.c_c, _h_sigma(g, variant, rates, p_sigma) * path_step)
+    return g.replace(p_sigma=p_sigma, p_c=p_c)
 
 
 def update_covariance(
@@ -177,13 +180,12 @@ def update_covariance(
         weights: `(λ,)`. Negative ones are already scaled by `negative_mass`.
         n: The number of active coordinates: one for all samples, or `(λ,)`.
     """
-    p_sigma, p_c = g.paths
-    stall_correction = (1 - _h_sigma(g, variant, rates, p_sigma)) * rates.c_c * (2 - rates.c_c)
+    stall_correction = (1 - _h_sigma(g, variant, rates, g.p_sigma)) * rates.c_c * (2 - rates.c_c)
     kept = 1 - rates.c_1 * (1 - stall_correction) - rates.c_mu * total(weights)
     # A sample with a negative weight is rescaled to length √n, so that C stays positive definite.
     lengths = total(z * z, axis=1) + jnp.finfo(z.dtype).eps
     weights = jnp.where(weights < 0, weights * n / lengths, weights)
-    updated = g.covariance.updated(kept, p_c, rates.c_1, z, rates.c_mu * weights)
+    updated = g.covariance.updated(kept, g.p_c, rates.c_1, z, rates.c_mu * weights)
     return g.replace(covariance=updated)
 
 
@@ -201,14 +203,17 @@ def negative_mass(rates: Rates, n: int, by_rank: np.ndarray) -> jax.Array:
 
 def update_step_size(g: Gaussian, rates: Rates, n: jax.Array | int) -> Gaussian:
     """Cumulative step-size adaptation: σ grows if ‖p_σ‖ > E‖N(0, I)‖ in `n` active dimensions."""
-    excess = norm(g.paths[0]) / expected_norm(n) - 1
+    excess = norm(g.p_sigma) / expected_norm(n) - 1
     return g.replace(sigma=g.sigma * jnp.exp(rates.c_sigma / rates.d_sigma * excess))
 
 
 def decompose(g: Gaussian, clock: jax.Array, gap: int, exact: bool) -> Gaussian:
-    """Update C's eigenbasis as `Full.decomposed` does, and add this generation to `age`."""
-    covariance, paths = g.covariance.decomposed(g.paths, clock, gap, exact)
-    return g.replace(covariance=covariance, paths=paths, age=g.age + 1)
+    """Update C's eigenbasis as `Eigenbasis.decomposed` does, and add this generation to `age`."""
+    if isinstance(g.covariance, Eigenbasis):
+        paths = jnp.stack([g.p_sigma, g.p_c])
+        covariance, (p_sigma, p_c) = g.covariance.decomposed(paths, clock, gap, exact)
+        g = g.replace(covariance=covariance, p_sigma=p_sigma, p_c=p_c)
+    return g.replace(age=g.age + 1)
 
 
 def keep_in_range(g: Gaussian, least_variance: float) -> Gaussian:
@@ -219,18 +224,20 @@ def keep_in_range(g: Gaussian, least_variance: float) -> Gaussian:
     """
     low, high = _SCALE_RANGE[g.mean.dtype.name]
     tiny = float(jnp.finfo(g.mean.dtype).tiny)
-    top = jnp.maximum(g.covariance.eigenvalues().max(axis=0), tiny)
+    eigenvalues = g.covariance.eigenvalues()
+    top = jnp.maximum(eigenvalues.max(axis=0), tiny)
     scale = jnp.where((top < low) | (top > high), top, 1)
+    lowest = top / scale / _GREATEST_CONDITION
     covariance = g.covariance.replace(matrix=g.covariance.matrix * (1 / scale))
-    covariance = covariance.with_eigenvalue_floor(top / scale / _GREATEST_CONDITION)
+    covariance = covariance.with_eigenvalue_floor(lowest)
     least_variance = max(least_variance, _LEAST_VARIANCE[g.mean.dtype.name])
-    floor = math.sqrt(least_variance) / jnp.sqrt(covariance.eigenvalues().min(axis=0))
+    floor = math.sqrt(least_variance) / jnp.sqrt(jnp.maximum(eigenvalues.min(0) / scale, lowest))
     ceiling = GREATEST_DEVIATION / jnp.sqrt(top / scale)
     return g.replace(
         mean=jnp.clip(g.mean, -_GREATEST_MEAN, _GREATEST_MEAN),
         sigma=jnp.clip(g.sigma * jnp.sqrt(scale), floor, ceiling),
         covariance=covariance,
-        paths=jnp.stack([g.paths[0], g.paths[1] / jnp.sqrt(scale)]),
+        p_c=g.p_c if covariance.whitens_path else g.p_c / jnp.sqrt(scale),
     )
 
 

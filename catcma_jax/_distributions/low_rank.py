@@ -12,6 +12,7 @@ from jax import lax
 
 from catcma_jax._distributions.covariance import Diagonal
 from catcma_jax._kernels import eigen
+from catcma_jax._kernels.loops import repeat
 from catcma_jax._kernels.ranking import rank
 from catcma_jax._kernels.reductions import (
     diagonal,
@@ -26,11 +27,13 @@ RANK = 4  # the number of directions
 _GAIN_RATE_FACTOR = 20  # the gains' learning rate, as a multiple of c_1
 _MOST_GAIN_RATE = 0.1  # the upper limit of that rate
 _GREATEST_GAIN = {"float32": 1e8, "float64": 1e14}
-_SWEEPS = 3  # Jacobi sweeps over the Gram matrix in `_principal_components`
+# Jacobi sweeps over the Gram matrix in `_principal_components`. In many dimensions the learning
+# rates are so low that it is nearly diagonal already, and one is enough.
+_SWEEPS, _MANY_DIMENSIONS = 3, 1_000
 
 
 class LowRank(Diagonal):
-    """A diagonal plus low-rank covariance matrix, with the methods of `Full`.
+    """A diagonal plus low-rank covariance matrix, with the methods of `Eigenbasis`.
 
     Its basis is the coordinates, as for `Diagonal`, and `eigenvalues` gives only D².
 
@@ -61,7 +64,7 @@ class LowRank(Diagonal):
     def updated(
         self, kept: jax.Array, path: jax.Array, c_1: jax.Array, z: jax.Array, weights: jax.Array
     ) -> Self:
-        """As `Full.updated`, but in three parts.
+        """As `Eigenbasis.updated`, but in three parts.
 
         D² gets the diagonal update. Each gain follows the weighted variance of z along its
         direction. The path then joins the directions, and the `RANK` principal ones are kept.
@@ -84,7 +87,13 @@ class LowRank(Diagonal):
 
     def _projections(self, rows: jax.Array) -> jax.Array:
         """The `(count, RANK)` components of `(count, n)` rows along the directions."""
-        return library_matmul(rows, transpose(self.directions))
+        return lax.platform_dependent(
+            rows,
+            self.directions,
+            cpu=lambda rows, v: library_matmul(rows, transpose(v)),
+            # A GPU would first copy the rows, to pad them for its matrix product.
+            default=lambda rows, v: (rows[:, None] * v).sum(axis=2),
+        )
 
     def _scaled(self, rows: jax.Array, factors: jax.Array) -> jax.Array:
         """`(count, n)` rows, scaled along the directions by `(RANK,)` factors."""
@@ -99,10 +108,14 @@ def _principal_components(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     gram = library_matmul(rows, transpose(rows))
     pair = gram, jnp.zeros_like(gram) + identity(len(gram), gram.dtype)
-    gram, rotation = lax.fori_loop(0, _SWEEPS, lambda _, pair: eigen.sweep(*pair), pair)
+    sweeps = _SWEEPS if rows.shape[1] < _MANY_DIMENSIONS else 1
+    gram, rotation = repeat(sweeps, lambda pair: eigen.sweep(*pair), pair)
     ranks = rank(-jnp.nan_to_num(diagonal(gram)))
+    # Whitening multiplies any overlap by the root of a gain, so Gram-Schmidt removes what is left.
+    overlaps = gram / (diagonal(gram) + jnp.finfo(gram.dtype).tiny)
+    cleared = jnp.where(ranks < ranks[:, None], -overlaps, identity(len(gram), gram.dtype))
     order = jnp.arange(RANK, dtype=jnp.int32)[:, None, None] == ranks
-    mix = library_matmul(order.astype(gram.dtype), rotation)
+    mix = library_matmul(library_matmul(order.astype(gram.dtype), cleared), rotation)
     leading: Any = sum(mix[:, k, None] * row for k, row in enumerate(rows))
     gains = total(leading * leading, axis=1)
     directions = leading * lax.rsqrt(gains + jnp.finfo(gains.dtype).tiny)[:, None]

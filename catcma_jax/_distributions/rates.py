@@ -39,7 +39,8 @@ class Variant:
             generations in place of n.
         clip_injected: Clip the z of an injected point to a length that a sample could have (Hansen,
             2011). Otherwise only extreme lengths are clipped.
-        exact_decomposition: In float64, decompose C to convergence in every generation.
+        factored: Update a factor of a full C by products alone. Otherwise C follows the paper's
+            equation and is decomposed: in float64, to convergence in every generation.
     """
 
     name: str
@@ -53,7 +54,7 @@ class Variant:
     fast_covariance: bool = False
     normalised_steps: bool = False
     clip_injected: bool = False
-    exact_decomposition: bool = True
+    factored: bool = False
 
 
 VARIANTS = {
@@ -67,7 +68,7 @@ VARIANTS = {
         fast_step_size=True,
         fast_covariance=True,
         clip_injected=True,
-        exact_decomposition=False,
+        factored=True,
     ),
     "paper": Variant("paper"),
     "igo": Variant("igo", enhanced=False, least_variance=0),
@@ -149,8 +150,8 @@ def gaussian_rates(variant: Variant, n: int, size: int, diagonal: bool) -> dict[
     diagonal_factor = (n + 2) / 3 if diagonal else 1
     c_sigma = (mu_w + 2) / (n + mu_w + 5)
     boost = min(1, 10 / n) if variant.fast_covariance and not diagonal else 0
-    c_1 = diagonal_factor * (1 + 0.3 * boost) * 2 / ((n + 1.3) ** 2 + mu_w)
-    c_mu = diagonal_factor * (1 + 0.7 * boost) * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
+    c_1 = diagonal_factor * (1 + 0.4 * boost) * 2 / ((n + 1.3) ** 2 + mu_w)
+    c_mu = diagonal_factor * (1 + 0.85 * boost) * 2 * (mu_w - 2 + 1 / mu_w) / ((n + 2) ** 2 + mu_w)
     c_sigma = min(1, 1.3 * c_sigma) if variant.fast_step_size else c_sigma
     d_sigma = 1 + c_sigma + 2 * max(0, math.sqrt((mu_w - 1) / (n + 1)) - 1)
     d_sigma = 0.6 * d_sigma if variant.fast_step_size else d_sigma

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from catcma_jax._kernels.lanes import run_by_run, where_needed
-from catcma_jax._kernels.loops import repeat_while
+from catcma_jax._kernels.loops import repeat, repeat_while
 from catcma_jax._kernels.record import select
 from catcma_jax._kernels.reductions import diagonal, identity, library_matmul, transpose
 
@@ -72,7 +72,7 @@ def sweep(matrix: jax.Array, vectors: jax.Array) -> Rotated:
     vectors = jnp.pad(vectors, ((0, n % 2), (0, 0), (0, 0)))
     size, lanes = matrix.shape[1:]
 
-    def rotate_pairs(_: jax.Array, blocks: list[jax.Array]) -> list[jax.Array]:
+    def rotate_pairs(blocks: list[jax.Array]) -> list[jax.Array]:
         """Rotate each row i with row i + size / 2. `blocks` is [T, V], or the two joined."""
         half, matrix = size // 2, blocks[0][:, :size]
         values = diagonal(matrix)
@@ -84,7 +84,7 @@ def sweep(matrix: jax.Array, vectors: jax.Array) -> Rotated:
     blocks = [jnp.hstack([matrix, vectors])] if is_joined else [matrix, vectors]
     unroll = 2 if lanes >= _MANY_LANES else 1  # which spares a copy of the vectors
     # After size - 1 rounds every pair has been rotated, and the rows are in their original order.
-    both = jnp.hstack(lax.fori_loop(0, size - 1, rotate_pairs, blocks, unroll=unroll))
+    both = jnp.hstack(repeat(size - 1, rotate_pairs, blocks, unroll))
     return both[:n, :n], both[:n, size:]
 
 

@@ -1,11 +1,40 @@
-"""Loops whose length depends on data, in forms that spare an accelerator its waits for the host."""
+"""Loops, in forms that spare an accelerator needless kernels and waits for the host."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 from jax import lax
 
 from catcma_jax._kernels.record import Tree, select
+
+_Input = TypeVar("_Input")
+_Output = TypeVar("_Output")
+
+_MOST_UNROLLED = 16  # steps; more would be slow to compile
+
+
+def scan(
+    step: Callable[[Tree, _Input], tuple[Tree, _Output]],
+    start: Tree,
+    inputs: _Input,
+    length: int | None = None,
+    cpu_unroll: int = 1,
+) -> tuple[Tree, _Output]:
+    """`lax.scan`. An accelerator unrolls it, to spare the kernels for a counter and for copies."""
+    step = jax.jit(step)  # so that it is traced once
+    length = length or len(jax.tree.leaves(inputs)[0])
+
+    def unrolled(times: int) -> Callable[[], tuple[Tree, _Output]]:
+        return lambda: lax.scan(step, start, inputs, length, unroll=times)
+
+    elsewhere = unrolled(length if length <= _MOST_UNROLLED else 2)
+    return lax.platform_dependent(cpu=unrolled(cpu_unroll), default=elsewhere)
+
+
+def repeat(count: int, step: Callable[[Tree], Tree], start: Tree, cpu_unroll: int = 1) -> Tree:
+    """`step` applied `count >= 1` times, by `scan`."""
+    return scan(lambda x, _: (step(x), None), start, None, count, cpu_unroll)[0]
 
 
 def repeat_while(

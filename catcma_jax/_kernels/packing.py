@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from catcma_jax._jax_internals.layouts import row_major
 from catcma_jax._kernels.record import Array, Record, static
 
 
@@ -23,11 +24,13 @@ class Place(NamedTuple):
         buffer: The index of its buffer.
         start: Its offset in a shared buffer, or `None` if it has the buffer to itself.
         shape: Its shape, without lanes or leading run axes.
+        dtype: Its dtype. The bits of uint32 are stored as int32, which saves a buffer.
     """
 
     buffer: int
     start: int | None
     shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 class Packed(Record):
@@ -45,15 +48,16 @@ class Packed(Record):
 
     def unpack(self, lanes: bool = True) -> Any:
         """The original pytree. The buffers end in the lanes if `lanes`, or else any runs lead."""
+        buffers = _with_contiguous_lanes(self.buffers) if lanes else self.buffers
 
         def leaf(place: Place) -> jax.Array:
-            buffer = self.buffers[place.buffer]
+            buffer = buffers[place.buffer]
             if place.start is None:
                 return buffer
             span = slice(place.start, place.start + math.prod(place.shape))
             if lanes:
-                return buffer[span].reshape(*place.shape, buffer.shape[-1])
-            return buffer[..., span].reshape(buffer.shape[:-1] + place.shape)
+                return _view(buffer[span], place.dtype).reshape(*place.shape, buffer.shape[-1])
+            return _view(buffer[..., span], place.dtype).reshape(buffer.shape[:-1] + place.shape)
 
         return self.structure.unflatten(map(leaf, self.places))
 
@@ -73,10 +77,17 @@ def pack(tree: Any, runs: tuple[int, ...] | None = None, small: int = 0) -> Pack
     for x, place in zip(leaves, places, strict=True):
         size = math.prod(place.shape)
         flat = (size, x.shape[-1]) if runs is None else (*runs, size)
-        groups.setdefault(place.buffer, []).append(x if place.start is None else x.reshape(flat))
+        stored = x if place.start is None else _view(x.reshape(flat), _stored_type(place.dtype))
+        groups.setdefault(place.buffer, []).append(stored)
     xp: Any = jnp if any(isinstance(x, jax.Array) for x in leaves) else np
     axis = 0 if runs is None else -1
-    return Packed(tuple(xp.concatenate(x, axis) for x in groups.values()), structure, places)
+    buffers = tuple(xp.concatenate(x, axis) for x in groups.values())
+    return Packed(_with_contiguous_lanes(buffers) if runs is None else buffers, structure, places)
+
+
+def _with_contiguous_lanes(buffers: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    """The same buffers. A caller's loop on a GPU then need not move its run axis in each round."""
+    return tuple(row_major(x) if x.shape[-1] > 1 else x for x in buffers)
 
 
 # Cached so that equal layouts are one object, which `jit` compares at once.
@@ -89,8 +100,16 @@ def _layout(
     places = []
     for number, (shape, dtype) in enumerate(kinds):
         shared = len(shape) < 2 or 0 < math.prod(shape) <= small
-        name = dtype.name if shared else number
+        name = _stored_type(dtype).name if shared else number
         start = filled.setdefault(name, 0)
         filled[name] += math.prod(shape)
-        places.append(Place(list(filled).index(name), start if shared else None, shape))
+        places.append(Place(list(filled).index(name), start if shared else None, shape, dtype))
     return structure, tuple(places)
+
+
+def _stored_type(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.int32) if dtype == np.uint32 else dtype
+
+
+def _view(x: jax.Array, dtype: np.dtype) -> jax.Array:
+    return x if x.dtype == dtype else x.view(dtype)

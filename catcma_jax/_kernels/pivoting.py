@@ -22,7 +22,8 @@ def pivoted(table: jax.Array, is_pivot: jax.Array) -> jax.Array:
         The swept table, `(n, n)`.
     """
     column = jnp.where(is_pivot[:, None], table, 0).sum(axis=0)
-    pivot = jnp.where(is_pivot.any(axis=0), total(jnp.where(is_pivot, column, 0)), 1)
+    pivot = total(jnp.where(is_pivot, column, 0))
+    pivot = jnp.where(pivot == 0, 1, pivot)
     edge = jnp.where(is_pivot, -1 / pivot, column / jnp.abs(pivot))
     rest = table - column[:, None] * column / pivot
     return jnp.where(is_pivot[:, None], edge, jnp.where(is_pivot, edge[:, None], rest))

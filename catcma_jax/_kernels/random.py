@@ -16,7 +16,7 @@ from jax import lax
 
 from catcma_jax._kernels.elementary import log, sin_pi
 from catcma_jax._kernels.fusion import by_platform
-from catcma_jax._kernels.reductions import total
+from catcma_jax._kernels.reductions import matmul, norm, total, transpose
 
 # Threefry-2x32's constants: the bit rotations of alternate blocks of four rounds, and the parity
 # word of its key schedule.
@@ -79,24 +79,29 @@ def to_normal(first: jax.Array, second: jax.Array) -> jax.Array:
     return jnp.sqrt(-2 * log(to_uniform(first))) * sin_pi(to_uniform(second) - 0.5)
 
 
-def orthogonalise(draws: jax.Array) -> jax.Array:
-    """Gram-Schmidt on `(count, ..., n)` vectors, `count <= n`, that keeps each one's length."""
-    axis = draws.ndim - 2
+def orthogonal_normal(draws: jax.Array) -> jax.Array:
+    """Orthogonal `(count, n)` rows that are each standard normal, from as many independent ones.
 
-    def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-        return jnp.expand_dims(total(a * b, axis), axis)
-
-    position = jnp.expand_dims(jnp.arange(len(draws)), range(1, draws.ndim))
-    tiny = jnp.finfo(draws.dtype).tiny
-
-    def remove_from_later_ones(k: jax.Array, vectors: jax.Array) -> jax.Array:
-        pivot = lax.dynamic_slice_in_dim(vectors, k, 1, allow_negative_indices=False)
-        overlap = dot(vectors, pivot)
-        own = lax.dynamic_slice_in_dim(overlap, k, 1, allow_negative_indices=False)
-        return vectors - jnp.where(position > k, overlap / (own + tiny), 0) * pivot
-
-    vectors = lax.fori_loop(0, len(draws) - 1, remove_from_later_ones, draws)
-    return vectors * (jnp.sqrt(dot(draws, draws)) * lax.rsqrt(dot(vectors, vectors) + tiny))
+    The directions are the first `count <= n` of a uniformly random rotation, which is a product of
+    Householder reflections (Stewart, 1980). Its WY form takes log₂ `count` small products, where
+    Gram-Schmidt would take a pass over all the rows for each. Each row keeps its length.
+    """
+    count, n = draws.shape[:2]
+    row, column = np.arange(count)[:, None, None], np.arange(n)[:, None]
+    tails = jnp.where(column >= row, draws, 0)
+    length, tail_length, lead = norm(draws, 1), norm(tails, 1), total(tails * (column == row), 1)
+    sign = jnp.where(lead < 0, -1, 1).astype(draws.dtype)
+    # Reflection i is I - u uᵀ with |u|² = 2. It turns axis i towards -sign times tail i.
+    scale = lax.rsqrt(tail_length * (tail_length + jnp.abs(lead)) + jnp.finfo(draws.dtype).tiny)
+    u = (tails + (column == row) * (sign * tail_length)[:, None]) * scale[:, None]
+    # The rotation is I - Uᵀ (I - N)⁻¹ U, and (I - N)⁻¹ = (I + N)(I + N²)(I + N⁴)... as N^count = 0.
+    power = jnp.where(column[:count] < row, -matmul(u, transpose(u)), 0)
+    # One product serves both the running product and the next power of N, which are stacked.
+    both = jnp.concatenate([transpose(u[:, :count]), power])
+    is_product = np.arange(2 * count)[:, None, None] < count
+    for _ in range((count - 1).bit_length()):
+        both = jnp.where(is_product, both, 0) + matmul(both, both[count:])
+    return (matmul(both[:count], u) - (column == row)) * (sign * length)[:, None]
 
 
 def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array) -> jax.Array:
@@ -157,7 +162,7 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
         times = tagged_time(seeds, group, place, scale[:, :, None]).min(axis=1)
         return lax.argmin(times, 0, jnp.int32) * _GROUP + (times.min(axis=0) & (_GROUP - 1))
 
-    return by_platform(group_by_group, all_at_once)
+    return by_platform(group_by_group, group_by_group if groups == 1 else all_at_once)
 
 
 def nth_word(seeds: Words, number: Index) -> jax.Array:

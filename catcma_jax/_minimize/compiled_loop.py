@@ -11,7 +11,7 @@ from jax import lax
 from catcma_jax._checkpoint.search import Checkpoint
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._core.termination import Status, is_finished
-from catcma_jax._kernels.fusion import vary_with
+from catcma_jax._kernels.fusion import materialised, vary_with
 from catcma_jax._kernels.lanes import in_lanes
 from catcma_jax._kernels.loops import repeat_in_blocks
 from catcma_jax._kernels.program import Program
@@ -211,7 +211,7 @@ def _generations(task: _Task, search: Search) -> Search:
 
     def step(carry: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
         search = searches.restart(stage, carry[0])
-        draw = search.run.draw(config)
+        draw = materialised(search.run.draw(config))
         outcomes = _evaluate(task, draw.points, search.run.objective_key())
         if not (components.proposer.selects_points or components.ranker.injects_points(config)):
             draw = draw._replace(origin=None)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
 from catcma_jax._core.outcome import Outcome
-from catcma_jax._kernels.ranking import first_row
+from catcma_jax._kernels.ranking import first_row, only_first
 from catcma_jax._kernels.record import Record, select
 from catcma_jax._space.point import Point
 
@@ -87,8 +87,7 @@ def find_row(config: Config, state: Reevaluation, points: Point) -> jax.Array:
         distances = jnp.stack(by_kind).max(axis=0)
     else:
         distances = jnp.zeros((config.population_size, 1), config.dtype)
-    is_nearest = distances <= jnp.minimum(distances.min(axis=0), _ROUNDING)
-    return is_nearest & (jnp.cumsum(is_nearest, axis=0, dtype=jnp.int32) == 1)
+    return only_first(distances <= jnp.minimum(distances.min(axis=0), _ROUNDING))
 
 
 def recommendation_outcome(outcomes: Outcome, is_recommendation: jax.Array) -> Outcome:

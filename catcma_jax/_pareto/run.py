@@ -4,6 +4,7 @@ A generation is each member run's samples, and then offspring of the front. The 
 `Run`s whose fitness is their score against the front. They are stepped together, as further lanes.
 """
 
+import dataclasses
 from typing import Self
 
 import jax
@@ -76,7 +77,8 @@ class MultiObjectiveRun(BaseRun):
         points, z, is_injected = _lanes_to_rows(config, (points, z, origin != members.key[0]))
         # Until there is a front, samples of the first member stand in for the offspring.
         first = jax.tree.map(lambda x: x[..., 0, :], self.members.distribution)
-        stand_ins = algorithm.ask(config.member, first, source, count)[0]
+        plain = config.member.replace(variant=dataclasses.replace(config.variant, orthogonal=False))
+        stand_ins = algorithm.ask(plain, first, source, count)[0]
         offspring = variation.offspring(config, self.incumbent, source, count)
         offspring = config.reset_inactive(select(self.incumbent.valid[0], offspring, stand_ins))
         points = jax.tree.map(lambda *rows: jnp.concatenate(rows), points, offspring)

@@ -14,7 +14,8 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw
 from catcma_jax._core.outcome import is_feasible
 from catcma_jax._core.run import BaseRun, Run
-from catcma_jax._distributions.covariance import Diagonal
+from catcma_jax._distributions.covariance import Diagonal, Eigenbasis
+from catcma_jax._distributions.factor import Factor
 from catcma_jax._distributions.low_rank import LowRank
 from catcma_jax._distributions.rates import Rates
 from catcma_jax._kernels.packing import Packed, pack
@@ -70,12 +71,16 @@ class State(Record):
         g = self._distribution.gaussian
         if g is None:
             return self._empty(2)
-        if isinstance(g.covariance, Diagonal):
-            return g.scaling * g.covariance.matrix * _low_rank_factors(g.covariance) * g.scaling
-        xp = self._xp
+        xp, c = self._xp, g.covariance
         options = {"precision": lax.Precision.HIGHEST} if xp is jnp else {}
-        axes = g.covariance.axes * g.scaling[..., None, :]
-        matrix = xp.matmul(axes.mT, xp.matmul(g.covariance.matrix, axes, **options), **options)
+        if isinstance(c, Factor):
+            factor = c.factor * (xp.sqrt(c.matrix) * g.scaling)[..., None, :]
+            matrix = xp.matmul(factor.mT, factor, **options)
+        elif isinstance(c, Eigenbasis):
+            axes = c.axes * g.scaling[..., None, :]
+            matrix = xp.matmul(axes.mT, xp.matmul(c.matrix, axes, **options), **options)
+        else:
+            return g.scaling * c.matrix * _low_rank_factors(c) * g.scaling
         # The product's rounding must not turn a tiny eigenvalue negative.
         n = matrix.shape[-1]
         lift = 1 + 2 * n * np.finfo(matrix.dtype).eps * np.eye(n, dtype=matrix.dtype)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from catcma_jax._core.config import Config
+from catcma_jax._kernels.loops import scan
 from catcma_jax._space.point import Point
 from catcma_jax._surrogate import candidates
 from catcma_jax._surrogate.candidates import RandomDraws
@@ -58,7 +59,7 @@ def pick(config: Config, model: Model, draws: RandomDraws) -> Point:
 
     no_factor = jnp.zeros_like(posterior.mean, shape=(size, len(index)))
     start = posterior.variance, model.has_seen(hashes), no_factor
-    _, chosen = lax.scan(fill_row, start, jnp.arange(size))
+    _, chosen = scan(fill_row, start, jnp.arange(size))
     return jax.tree.map(lambda codes: codes[chosen], pool)
 
 

@@ -13,6 +13,7 @@ from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
 from catcma_jax._core.streams import Stream
 from catcma_jax._kernels import random
+from catcma_jax._kernels.loops import scan
 from catcma_jax._kernels.record import Tree
 from catcma_jax._space.coordinates import Coordinates
 from catcma_jax._space.point import Point, overridden
@@ -96,7 +97,7 @@ def generate(
     best = _best_told(config.coordinates.without_lanes(), model, draws.mean)
     first = _joined(draws.samples, best)
     parents = _best_distinct(first, score(first.points(config, draws.fixed)))
-    _, by_round = lax.scan(one_round, parents, (draws.steps, draws.uniforms))
+    _, by_round = scan(one_round, parents, (draws.steps, draws.uniforms))
     mutations = jax.tree.map(lambda x: lax.collapse(x, 0, 2), by_round)
     return _joined(draws.samples.points(config, draws.fixed), mutations)
 

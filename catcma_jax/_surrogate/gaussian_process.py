@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from catcma_jax._kernels.fusion import vary_with
-from catcma_jax._kernels.loops import repeat_while
+from catcma_jax._kernels.loops import repeat_in_blocks
 
 _FITTING = optax.adam(0.2, b1=0.5, b2=0.9)
 _Fitting = tuple[jax.Array, jax.Array, optax.OptState]  # steps done, hyperparameters, Adam's state
@@ -32,6 +32,8 @@ _PRIORS = {
     "inverse_length": (0.5, 0.7),
 }
 _RELEVANCE_DEVIATION = 1.6
+# An accelerator fuses a sum of this many terms into its reader, and never stores the products.
+_MOST_FUSED_TERMS = 16
 
 
 class Inputs(NamedTuple):
@@ -42,11 +44,33 @@ class Inputs(NamedTuple):
 
 
 class Data(NamedTuple):
-    """`(count,)` values at some inputs. Only the rows where `is_used` is true count."""
+    """Training points, with all that can be worked out before the hyperparameters are known.
+
+    Attributes:
+        inputs: `(count, ...)`.
+        is_used: `(count,)`, which rows count.
+        excess: `(count,)`, how far each value lies above the lowest, in units of their median.
+        centre: `(n,)`, the mean of the coordinates.
+        spread: `(n,)`, their standard deviation.
+    """
 
     inputs: Inputs
-    values: jax.Array
     is_used: jax.Array
+    excess: jax.Array
+    centre: jax.Array
+    spread: jax.Array
+
+    @classmethod
+    def of(cls, inputs: Inputs, values: jax.Array, is_used: jax.Array) -> "Data":
+        """From `(count,)` values, in which the largest float stands for a failure."""
+        finite = is_used & (values < jnp.finfo(values.dtype).max)
+        low = jnp.min(jnp.where(finite, values, jnp.inf))
+        excess = jnp.where(finite, values / 2 - low / 2, 0)
+        above = jnp.sort(jnp.where(excess > 0, excess, jnp.inf))
+        excess = jnp.minimum(excess / above[(excess > 0).sum() // 2], 1e6)
+        # A failed evaluation counts as the worst one seen, so that the search keeps away from it.
+        excess = jnp.where(is_used & ~finite, jnp.maximum(excess.max(), 1), excess)
+        return cls(inputs, is_used, excess, *_moments(inputs.coordinates, is_used[:, None]))
 
 
 class Posterior(NamedTuple):
@@ -87,10 +111,7 @@ class GaussianProcess:
             relevance, [data.inputs.coordinates.shape[1]]
         )
         self._data = data
-        self._centre, self._spread = _moments(data.inputs.coordinates, data.is_used[:, None])
-        self.targets, self.log_jacobian = _warp(
-            data.values, data.is_used, self._shared["warp_scale"]
-        )
+        self.targets, self.log_jacobian = _warp(data, self._shared["warp_scale"])
         gram = self.covariance(data.inputs, data.inputs)
         # Rounding errors grow with the entries, and would make the matrix indefinite.
         jitter = (1e-7 + 200 * jnp.finfo(gram.dtype).eps) * self._variance(data.inputs)
@@ -112,9 +133,9 @@ class GaussianProcess:
             matches += jnp.where(
                 a.categories[:, column, None] == b.categories[:, column], weight, 0
             )
-        inner = dot(x, y.T) + matches
+        inner = _inner_products(x, y) + matches
         squared = self._squared_norm(x)[:, None] + self._squared_norm(y) - 2 * inner
-        return self._kernel(squared, inner, dot(x * x, (y * y).T))
+        return self._kernel(squared, inner, _inner_products(x * x, y * y))
 
     def posterior(self, inputs: Inputs) -> Posterior:
         """The posterior at some inputs."""
@@ -145,7 +166,7 @@ class GaussianProcess:
 
     def _scaled(self, inputs: Inputs) -> jax.Array:
         """`(count, n)` coordinates, standardised by the data's and weighted by their relevance."""
-        standard = jnp.clip((inputs.coordinates - self._centre) / self._spread, -30, 30)
+        standard = jnp.clip((inputs.coordinates - self._data.centre) / self._data.spread, -30, 30)
         return standard * jnp.sqrt(self._coordinate_weights)
 
     def _squared_norm(self, x: jax.Array) -> jax.Array:
@@ -153,8 +174,8 @@ class GaussianProcess:
         return jnp.sum(x * x, axis=1) + self._category_weights.sum()
 
 
-def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array, most_steps: int) -> jax.Array:
-    """The hyperparameters after `steps` Adam steps up their posterior. `most_steps` bounds that."""
+def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array) -> jax.Array:
+    """The hyperparameters after `steps` Adam steps up their posterior. `steps` is even."""
     means, deviations = (
         x.astype(hyperparameters.dtype) for x in prior(len(hyperparameters) - len(_PRIORS))
     )
@@ -181,25 +202,16 @@ def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array, most_steps: in
     start = vary_with(
         (jnp.zeros_like(steps), hyperparameters, _FITTING.init(hyperparameters)), data
     )
-    return repeat_while(lambda loop: loop[0] < steps, step, start, most_steps)[1]
+    return repeat_in_blocks(lambda loop: loop[0] < steps, step, start, 2)[1]
 
 
-def _warp(
-    values: jax.Array, is_used: jax.Array, warp_scale: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _warp(data: Data, warp_scale: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Compress large values, so that a few of them do not dominate the fit.
 
-    Returns log(1 + excess / warp_scale), standardised, where the excess over the lowest value is
-    in units of its median; and the logarithm of that map's Jacobian.
+    Returns `(count,)` log(1 + excess / warp_scale), standardised; and the logarithm of that map's
+    Jacobian.
     """
-    finite = is_used & (values < jnp.finfo(values.dtype).max)
-    low = jnp.min(jnp.where(finite, values, jnp.inf))
-    excess = jnp.where(finite, values / 2 - low / 2, 0)
-    above = jnp.sort(jnp.where(excess > 0, excess, jnp.inf))
-    typical = above[(excess > 0).sum() // 2]
-    excess = jnp.minimum(excess / typical, 1e6)
-    # A failed evaluation counts as the worst one seen, so that the search keeps away from it.
-    excess = jnp.where(is_used & ~finite, jnp.maximum(excess.max(), 1), excess)
+    excess, is_used = data.excess, data.is_used
     warped = jnp.log1p(excess / warp_scale)
     centre, spread = _moments(warped, is_used)
     log_jacobian = -jnp.sum(jnp.where(is_used, jnp.log((excess + warp_scale) * spread), 0))
@@ -213,6 +225,15 @@ def _moments(x: jax.Array, is_used: jax.Array) -> tuple[jax.Array, jax.Array]:
     variance = jnp.where(is_used, (x - centre) ** 2, 0).sum(axis=0) / count
     floor = (16 * jnp.finfo(x.dtype).eps * centre) ** 2
     return centre, jnp.sqrt(jnp.where(variance > floor, variance, 1))
+
+
+def _inner_products(x: jax.Array, y: jax.Array) -> jax.Array:
+    """Those of `(i, n)` rows with `(j, n)` rows, `(i, j)`."""
+    if x.shape[1] > _MOST_FUSED_TERMS:
+        return dot(x, y.T)
+    return lax.platform_dependent(
+        x, y, cpu=lambda x, y: dot(x, y.T), default=lambda x, y: (x[:, None] * y).sum(axis=2)
+    )
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:

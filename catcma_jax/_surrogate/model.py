@@ -47,7 +47,7 @@ class Model(Record):
     def data(self) -> Data:
         """The training points, in the form that a `GaussianProcess` takes."""
         is_used = jnp.arange(_CAPACITY) < self.count
-        return Data(Inputs(self.coordinates, self.categories), self.scores, is_used)
+        return Data.of(Inputs(self.coordinates, self.categories), self.scores, is_used)
 
     def has_seen(self, hashes: jax.Array) -> jax.Array:
         """Which of `(count,)` fingerprints are those of points told before."""
@@ -105,7 +105,7 @@ def update(
         rank_correlation=model.rank_correlation + _CORRELATION_RATE * change,
     )
     steps = jnp.where(count <= _FEW_POINTS, np.int32(_EARLY_STEPS), np.int32(_LATE_STEPS))
-    fitted = gaussian_process.fit(model.hyperparameters, model.data(), steps, _EARLY_STEPS)
+    fitted = gaussian_process.fit(model.hyperparameters, model.data(), steps)
     return model.replace(hyperparameters=fitted)
 
 

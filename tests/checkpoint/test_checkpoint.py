@@ -75,9 +75,9 @@ def test_another_space_is_refused_and_not_overwritten(tmp_path, saved):
 
 def test_a_newer_format_is_refused(tmp_path, saved):
     (manifest,) = tmp_path.glob("*/manifest.json")
-    manifest.write_text(json.dumps({"format_version": 3}))
+    manifest.write_text(json.dumps({"format_version": 4}))
     for call in (lambda: cc.load(tmp_path, opt), lambda: cc.save(tmp_path, opt, saved)):
-        with pytest.raises(ValueError, match="newer format 3"):
+        with pytest.raises(ValueError, match="newer format 4"):
             call()
 
 

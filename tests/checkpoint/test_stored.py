@@ -1,4 +1,4 @@
-"""Checkpoints of format 2 that hold what a plain search lacks. The samples are never rewritten."""
+"""Checkpoints that hold what a plain search lacks. The samples are never rewritten."""
 
 import json
 import shutil
@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
+from catcma_jax._checkpoint import migrations
+from catcma_jax._distributions.factor import FactorWithInverse
 from tests.helpers import ROOT
 
 TREE = cc.OneOf({"few": cc.Float(-5, 5, shape=2), "many": cc.Float(-5, 5, shape=6)})
@@ -30,9 +32,18 @@ def front(shift=0.0, **options):
     return cc.pareto(fn, PLAIN, key=0, jit=False, front_size=8, **options)
 
 
-@pytest.mark.parametrize("search", [noisy_branches, front])
-def test_it_opens_whole_and_goes_on(search, tmp_path):
-    sample = ROOT / "tests/data" / f"checkpoint-2-{search.__name__}"
+def local_search(shift=0.0, **options):
+    def fn(p):
+        return cc.Outcome(p["x"] @ p["x"] + p["c"] + shift, 1 - p["x"][:1])
+
+    return cc.minimize(fn, PLAIN, key=0, **options)
+
+
+@pytest.mark.parametrize(
+    ("version", "search"), [(2, noisy_branches), (2, front), (3, local_search), (3, front)]
+)
+def test_it_opens_whole_and_goes_on(version, search, tmp_path):
+    sample = ROOT / "tests/data" / f"checkpoint-{version}-{search.__name__}"
     shutil.copytree(sample, tmp_path, dirs_exist_ok=True)
     expected = json.loads((sample / "expected.json").read_text())
     # A search that began anew would have shifted values.
@@ -44,3 +55,25 @@ def test_it_opens_whole_and_goes_on(search, tmp_path):
     assert longer.state.generation > 5 * expected["generation"]
     assert longer.constraints.max() <= 0
     assert longer.fitness.min() < min(1.5, stored.fitness.min())
+
+
+@pytest.mark.parametrize("members", [False, True])
+def test_an_eigenbasis_becomes_a_factor_of_the_same_matrix_with_the_same_paths(members):
+    rng, prefix = np.random.default_rng(0), "members-" * members + "distribution-gaussian-"
+    axes, radii = np.linalg.qr(rng.normal(size=(4, 4)))[0], np.logspace(0, -5, 4)
+    matrix, paths = (np.eye(4) + 0.01) * radii * radii[:, None], rng.normal(size=(2, 4)) * radii
+    old = {"covariance-matrix": matrix, "covariance-axes": axes, "paths": paths}
+    # The second of each pair is a placeholder. Member runs have the last axis, others the first.
+    axis = -1 if members else 0
+    arrays = {prefix + name: np.stack([x, 0 * x], axis) for name, x in old.items()}
+    arrays = migrations.upgraded(arrays, 2, FactorWithInverse)
+    assert all(np.isfinite(x).all() for x in arrays.values())
+    new = {name.removeprefix(prefix): x.take(0, axis) for name, x in arrays.items()}
+
+    factor = new["covariance-factor"] * np.sqrt(new["covariance-matrix"])
+    relative = axes @ factor.T @ factor @ axes.T / radii / radii[:, None]
+    np.testing.assert_allclose(relative, np.eye(4) + 0.01, atol=1e-5)
+    inverse = new["covariance-inverse"]
+    np.testing.assert_allclose(new["covariance-factor"] @ inverse, np.eye(4), atol=1e-9)
+    np.testing.assert_allclose(new["p_sigma"], paths[0] @ axes)
+    np.testing.assert_allclose(new["p_c"] @ factor, paths[1] @ axes)

@@ -126,8 +126,9 @@ def test_a_finished_run_stays_sound(variant, generations):
         state = search(which)
         assert_finite(state)
         assert np.isfinite(state.covariance).all(), name
-        axes = state._distribution.gaussian.covariance.axes
-        np.testing.assert_allclose(axes @ axes.T, np.eye(4), atol=1e-5)
+        if variant == "paper":
+            axes = state._distribution.gaussian.covariance.axes
+            np.testing.assert_allclose(axes @ axes.T, np.eye(4), atol=1e-5)
         assert state.status == status if status else state.status != Status.RUNNING, name
         assert float(fn(opt.best(state))) == pytest.approx(float(state.best_fitness), rel=1e-6)
         assert state.best_fitness < 1e-6 or name in ("constant", "huge")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
-from catcma_jax._jax_internals import compiler_options, derivatives, jaxprs, tracing
+from catcma_jax._jax_internals import compiler_options, derivatives, jaxprs, layouts, tracing
 from catcma_jax._jax_internals.fingerprint import NotComparableError, fingerprint
 from tests.helpers import ROOT
 
@@ -23,7 +23,8 @@ def search(centre, **options):
 
 
 def test_no_other_module_uses_a_private_interface():
-    private = "jax._src", "jax.extend", "jax.interpreters", "jax.experimental.xla", "jaxlib"
+    private = "jax._src", "jax.extend", "jax.interpreters", "jaxlib"
+    private += "jax.experimental.xla", "jax.experimental.layout"
     for path in (ROOT / "catcma_jax").rglob("*.py"):
         if path.parent.name == "_jax_internals":
             continue
@@ -48,6 +49,17 @@ def test_without_the_compilers_options_and_hints(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     assert "xla_no_such_option" not in dict(compiler_options.options(is_small=True))
     assert search(1.0, jit=False).fitness < 1e-4
+
+
+@pytest.mark.parametrize("has_layouts", [True, False])
+def test_the_hint_of_a_layout_changes_nothing_else(monkeypatch, has_layouts):
+    monkeypatch.setattr(layouts, "_HAS_LAYOUTS", has_layouts)
+    jax.clear_caches()
+    hinted, x = jax.jit(lambda x: layouts.row_major(x) ** 2), jnp.arange(24.0).reshape(2, 3, 4)
+    text = hinted.trace(x).lower(lowering_platforms=("cuda",)).as_text()
+    assert ("LayoutConstraint" in text) == has_layouts
+    np.testing.assert_array_equal(jax.vmap(hinted, 1, 1)(x), x**2)
+    np.testing.assert_array_equal(jax.grad(lambda x: hinted(x).sum())(x), 2 * x)
 
 
 def test_without_an_evaluation_context(monkeypatch):

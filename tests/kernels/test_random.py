@@ -80,10 +80,12 @@ def test_the_normal_tail_and_its_inverse():
     np.testing.assert_allclose(elementary.inverse_normal_tail(chance), expected, atol=1e-6)
 
 
-def test_orthogonalise_is_qr_with_the_lengths_kept():
-    draws = np.random.default_rng(2).normal(size=(4, 1, 6, 8)).astype(np.float32)
-    result = jax.jit(random.orthogonalise)(draws)
-    for lane in range(8):
-        q, r = np.linalg.qr(draws[:, 0, :, lane].T)
-        expected = q * np.sign(np.diag(r)) * np.linalg.norm(draws[:, 0, :, lane], axis=1)
-        np.testing.assert_allclose(result[:, 0, :, lane], expected.T, atol=1e-5)
+@pytest.mark.parametrize(("count", "n"), [(2, 2), (3, 5), (6, 6), (16, 40)])
+def test_orthogonal_rows_keep_their_lengths_and_are_each_standard_normal(count, n):
+    draws = np.random.default_rng(2).normal(size=(count, n, 4000)).astype(np.float32)
+    rows = np.asarray(jax.jit(random.orthogonal_normal)(draws))
+    expected = np.eye(count)[..., None] * (draws**2).sum(axis=1)
+    np.testing.assert_allclose(np.einsum("ikr,jkr->ijr", rows, rows), expected, atol=2e-5 * n)
+    for row in rows[[0, -1]]:
+        np.testing.assert_allclose(np.cov(row), np.eye(n), atol=0.1)
+        assert stats.kstest(row[[0, -1]].sum(axis=0) / 2**0.5, "norm").pvalue > 1e-3

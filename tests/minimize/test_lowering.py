@@ -36,13 +36,13 @@ def slow(x):
     return jax.lax.fori_loop(0, 1000, lambda _, y: jnp.sin(y), x).sum()
 
 
-# Name: the program, and how many loops ask whether to stop.
+# Name: the program, and how many loops ask whether to stop. One that fits a model is such a loop.
 PATHS = {
     "steps": (lambda: steps(mixed_space() | {"many": cc.Categorical(40)}), 0),
     "large": (lambda: steps(cc.Float(shape=130), variant="paper"), 0),
-    "crowded": (lambda: steps(BOX, population_size=64), 0),
+    "crowded": (lambda: steps(BOX, population_size=64, variant="paper"), 0),
     "diagonal": (lambda: steps(cc.Float(shape=100), covariance="diagonal"), 0),
-    "surrogate": (lambda: steps(mixed_space(), surrogate=True), 0),
+    "surrogate": (lambda: steps(mixed_space(), surrogate=True), 1),
     "noisy": (lambda: whole(cc.minimize, last_leaf, TREE, noisy=True, covariance="low-rank"), 1),
     "branches": (lambda: whole(cc.minimize, last_leaf, TREE), 1),
     "constraints": (lambda: whole(cc.minimize, lambda x: cc.Outcome(x[0], x), BOX), 1),
@@ -116,7 +116,8 @@ def test_it_lowers_for_accelerators(path):
             continue
         assert (len(conditionals), len(loops)) == (0, stages)
         asking = [around for _, around in found if len(around) > 1 and around[0] in loops]
-        assert {length(around[1]) for around in asking} == ({16} if stages else set())
+        block = 2 if path == "surrogate" else 16
+        assert {length(around[1]) for around in asking} == ({block} if stages else set())
 
 
 def test_a_costly_objective_is_not_called_past_the_end():
@@ -130,15 +131,8 @@ def test_the_cpu_still_skips_work():
     assert waits(found)[0]
 
 
-def test_the_forms_for_accelerators_give_the_same_search(monkeypatch):
-    def search():
-        jax.clear_caches()
-        options = {"max_evaluations": 64 * 5, "population_size": 64, "runs": 2}
-        return cc.minimize(lambda x: jnp.sum((x - 0.3) ** 2), BOX, key=0, **options)
-
-    expected = search()
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
-    result = search()
-    jax.clear_caches()
-    assert result.evaluations.tolist() == [320, 320]
-    assert jnp.allclose(result.state.mean, expected.state.mean, atol=1e-4)
+def test_a_gpu_is_told_the_layout_of_the_state_unless_the_program_is_exported():
+    program = jax.jit(steps(BOX))
+    assert "LayoutConstraint" in lowered(program, "cuda")[0]
+    assert "LayoutConstraint" not in lowered(program, "tpu")[0]
+    assert jax.export.export(program, platforms=["cuda", "cpu"])(jnp.arange(16)).mlir_module()

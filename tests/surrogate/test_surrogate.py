@@ -13,8 +13,8 @@ def test_the_process_is_the_textbook_posterior(x64):
         jnp.asarray(rng.normal(size=(30, 2))), jnp.asarray(rng.integers(3, size=(30, 1)))
     )
     values = inputs.coordinates[:, 0] ** 2 + inputs.categories[:, 0]
-    data = process.Data(inputs, values, jnp.arange(30) < 20)
-    fitted = process.fit(jnp.asarray(process.prior(3)[0]), data, np.int32(30), 30)
+    data = process.Data.of(inputs, values, jnp.arange(30) < 20)
+    fitted = process.fit(jnp.asarray(process.prior(3)[0]), data, np.int32(30))
     assert fitted[-2] < fitted[-3] - 1  # the second number is irrelevant
 
     gp = process.GaussianProcess(fitted, data)

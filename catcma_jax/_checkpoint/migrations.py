@@ -1,0 +1,69 @@
+"""From the named arrays of an earlier format to those of the present one."""
+
+import numpy as np
+
+from catcma_jax._distributions.factor import Factor
+
+Arrays = dict[str, np.ndarray]
+
+_RENAMED_IN_FORMAT_2 = {
+    "best_fitness": "judge-outcome-fitness",
+    "worst_fitness": "judge-worst_fitness",
+    **{f"best-{kind}": f"judge-answer-{kind}" for kind in ("reals", "levels", "categories")},
+}
+_ADDED_IN_FORMAT_2 = ("owes_start", "tour-")
+# How the names of each Gaussian's arrays begin, and how many axes of member runs follow their own.
+_GAUSSIANS = {"distribution-gaussian-": 0, "tour-home-": 0, "members-distribution-gaussian-": 1}
+
+
+def upgraded(arrays: Arrays, version: int, form: type) -> Arrays:
+    """The arrays of a save as the present format has them. `form` is the class that now holds C."""
+    if version < 2:
+        arrays = {_RENAMED_IN_FORMAT_2.get(name, name): x for name, x in arrays.items()}
+    for prefix, trailing in _GAUSSIANS.items():
+        if version < 3 and f"{prefix}paths" in arrays:
+            arrays = arrays | _gaussian_of_format_3(arrays, prefix, trailing, form)
+    return arrays
+
+
+def begins_as_zeros(name: str, version: int) -> bool:
+    """Whether a save of this format is from before there was such an array."""
+    return version < 2 and name.startswith(_ADDED_IN_FORMAT_2)
+
+
+def _gaussian_of_format_3(arrays: Arrays, prefix: str, trailing: int, form: type) -> Arrays:
+    """One Gaussian's new arrays. Before, it had both paths in one, and a full C's eigenbasis."""
+    last, first = range(-trailing, 0), range(trailing)
+
+    def read(name: str) -> np.ndarray:
+        return np.moveaxis(arrays[prefix + name], last, first).astype(np.float64)
+
+    paths, dtype = read("paths"), arrays[f"{prefix}paths"].dtype
+    new = {"p_sigma": paths[..., 0, :], "p_c": paths[..., 1, :]}
+    if issubclass(form, Factor):
+        new = _factored(read("covariance-matrix"), read("covariance-axes"), paths)
+    return {prefix + name: np.moveaxis(x, first, last).astype(dtype) for name, x in new.items()}
+
+
+def _factored(matrix: np.ndarray, axes: np.ndarray, paths: np.ndarray) -> Arrays:
+    """The paths and the fields of a `FactorWithInverse`, from those of an `Eigenbasis`.
+
+    All have any leading axes. A Gaussian of zeros, which is a placeholder, gets the identity.
+    """
+    eye, variances = np.eye(matrix.shape[-1]), np.diagonal(matrix, axis1=-2, axis2=-1)
+    is_real = variances.min(axis=-1, keepdims=True)[..., None] > 0
+    matrix, axes = np.where(is_real, (matrix + matrix.mT) / 2, eye), np.where(is_real, axes, eye)
+    # T is nearly diagonal, so its correlations are well conditioned even where it is not.
+    radii = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))[..., None, :]
+    values, vectors = np.linalg.eigh(matrix / radii / radii.mT)
+    roots = np.sqrt(values.clip(1e-6))[..., None, :]
+    root, inverse = vectors * roots @ vectors.mT * radii, vectors / roots @ vectors.mT / radii.mT
+    factor = axes.mT @ root @ axes
+    deviations = np.linalg.norm(factor, axis=-2, keepdims=True)
+    return {
+        "p_sigma": (paths[..., :1, :] @ axes)[..., 0, :],
+        "p_c": (paths[..., 1:, :] @ inverse @ axes)[..., 0, :],
+        "covariance-matrix": deviations[..., 0, :] ** 2,
+        "covariance-factor": factor / deviations,
+        "covariance-inverse": deviations.mT * (axes.mT @ inverse @ axes),
+    }
