@@ -17,6 +17,10 @@ def accelerator_forms(monkeypatch):
 
     def choose_the_default(*arguments, cpu, default):
         chosen.append(default)
+        if getattr(cpu, "__name__", None) == "in_turn":
+            # Batched LAPACK calls can hang on a CPU, so this `vmap` gets one run at a time.
+            batches = jax.tree.map(lambda x: x[:, None], arguments)
+            return jax.tree.map(lambda x: x[:, 0], jax.lax.map(lambda x: default(*x), batches))
         return default(*arguments)
 
     jax.clear_caches()

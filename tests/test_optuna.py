@@ -252,10 +252,15 @@ def test_every_branch_is_visited_and_an_empty_one_holds_nothing_up():
         floor, centre = {"easy": (1, 0), "far": (0, 4), "other": (2, 1)}[branch]
         return floor + 9 * (trial.suggest_float(branch, -5, 5) - centre) ** 2
 
-    study = open_study(sampler=CatCMASampler(0, surrogate=False))
-    study.optimize(objective, n_trials=500)
-    assert {name for trial in study.trials[:24] for name in trial.params} >= {"far", "other"}
-    assert study.best_value < 1e-3
+    def is_solved(seed):
+        study = open_study(sampler=CatCMASampler(seed, surrogate=False))
+        study.optimize(objective, n_trials=24)
+        assert {name for trial in study.trials for name in trial.params} >= {"far", "other"}
+        while study.best_value >= 1e-3 and len(study.trials) < 500:
+            study.optimize(objective, n_trials=50)
+        return study.best_value < 1e-3
+
+    assert sum(map(is_solved, range(5))) >= 3  # about one seed in four stays in the easy branch
 
 
 def test_a_choice_that_moves_the_optimum():

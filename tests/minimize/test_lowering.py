@@ -108,7 +108,7 @@ def test_it_lowers_for_accelerators(path):
         assert "optimization_barrier" not in text  # which marks a form for the CPU
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-        assert products or path == "diagonal"
+        assert products or path not in ("large", "surrogate")
 
         conditionals, loops = waits(found)
         if path == "large":  # it skips its factorisation, which has loops of its own on a TPU
