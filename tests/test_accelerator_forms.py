@@ -17,11 +17,8 @@ def accelerator_forms(monkeypatch):
 
     def choose_the_default(*arguments, cpu, default):
         chosen.append(default)
-        if getattr(cpu, "__name__", None) == "in_turn":
-            # Batched LAPACK calls can hang on a CPU, so this `vmap` gets one run at a time.
-            batches = jax.tree.map(lambda x: x[:, None], arguments)
-            return jax.tree.map(lambda x: x[:, 0], jax.lax.map(lambda x: default(*x), batches))
-        return default(*arguments)
+        # `run_by_run` keeps its form for the CPU, where batched LAPACK calls can hang.
+        return (cpu if getattr(cpu, "__name__", None) == "in_turn" else default)(*arguments)
 
     jax.clear_caches()
     monkeypatch.setattr(jax.lax, "platform_dependent", choose_the_default)
@@ -90,4 +87,4 @@ def test_the_surrogate_saves_evaluations():
         space = cc.Float(-5, 5, shape=3)
         return search(lambda x: jnp.sum((x - 1) ** 2), 60, space, surrogate=surrogate).fitness
 
-    assert np.median(best(True)) < np.median(best(False)) / 3
+    assert np.median(best(True)) < np.median(best(False)) / 30
