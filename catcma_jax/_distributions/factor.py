@@ -55,10 +55,16 @@ class Factor(Diagonal):
         mean eigenvalue. Unlike a longer series, that is positive definite whenever M is.
         """
         mean = kept + c_1 + total(weights * total(z * z, axis=1)) / len(path)
+        mean += jnp.finfo(mean.dtype).eps
         rows = jnp.concatenate([path[None], z])
-        steps = matmul(rows, self.factor)
-        weighted = jnp.concatenate([c_1 * steps[:1], weights[:, None] * steps[1:]])
-        change = matmul(transpose(rows), weighted)
+
+        def weighted(x: jax.Array) -> jax.Array:
+            return jnp.concatenate([c_1 * x[:1], weights[:, None] * x[1:]])
+
+        if len(path) < len(rows):  # the same product, in the cheaper order
+            change = matmul(matmul(transpose(rows), weighted(rows)), self.factor)
+        else:
+            change = matmul(transpose(rows), weighted(matmul(rows, self.factor)))
         return self._with_factor(((mean + kept) * self.factor + change) * (lax.rsqrt(mean) / 2))
 
     def _with_factor(self, factor: jax.Array) -> Self:

@@ -1,8 +1,8 @@
 """The Gaussian over real and integer coordinates: CMA-ES.
 
-A sample is x = m + σ A B D z, where C = B D² Bᵀ, A is a diagonal scaling, and z is standard normal.
-Both z and the step y = D z are kept in the eigenbasis of C, so that C^(-1/2) y is z itself and is
-never computed.
+A sample is x = m + σ A y, where A is a diagonal scaling, the step y = C^½ z, and z is standard
+normal. A generation keeps its z, so C^(-½) y is never computed. Both z and y are in the basis of
+C's form: its eigenvectors for an `Eigenbasis`, and otherwise the coordinates.
 """
 
 import math
@@ -42,8 +42,8 @@ class Gaussian(Record):
             corrected without touching C: for the integers' margin, for bounds and for inactive
             variables. Reflecting the mean at a bound changes its sign.
         covariance: C.
-        p_sigma: The evolution path for σ, `(n,)`.
-        p_c: The evolution path for C, `(n,)`.
+        p_sigma: The evolution path for σ, `(n,)`, in the basis of C.
+        p_c: The one for C. It sums steps y, or their z if the form of C `whitens_path`.
         age: t, `()`: updates since the start or the last restart.
     """
 
@@ -60,7 +60,7 @@ class Gaussian(Record):
         return self.sigma * jnp.sqrt(self.covariance.variances()) * jnp.abs(self.scaling)
 
     def offsets(self, z: jax.Array) -> jax.Array:
-        """x - m = σ A B D z for `(count, n)` samples z."""
+        """x - m = σ A C^½ z for `(count, n)` samples z."""
         steps = self.covariance.to_coordinates(self.covariance.times_sqrt(z))
         return self.sigma * steps * self.scaling
 
@@ -84,7 +84,7 @@ def start(mean: jax.Array, sigma: jax.Array, form: type[Covariance]) -> Gaussian
 
 
 def sample_z(g: Gaussian, variant: Variant, key: jax.Array, stream: int, size: int) -> jax.Array:
-    """Draw `(size, n)` samples z, in the eigenbasis of C.
+    """Draw `(size, n)` samples z, in the basis of C.
 
     Each row on its own is standard normal. The variant may make rows orthogonal within groups, and
     may make the second half of the rows the negatives of the first.
@@ -124,7 +124,7 @@ def recombine(z: jax.Array, weights: jax.Array) -> jax.Array:
 
 
 def update_mean(g: Gaussian, rates: Rates, step: jax.Array) -> Gaussian:
-    """Move m by c_m σ A B D step, where the `(n,)` step is the weighted mean of z."""
+    """Move m by c_m σ A C^½ step, where the `(n,)` step is the weighted mean of z."""
     return g.replace(mean=g.mean + rates.c_m * g.offsets(step[None])[0])
 
 
@@ -186,7 +186,12 @@ def update_covariance(
     lengths = total(z * z, axis=1) + jnp.finfo(z.dtype).eps
     weights = jnp.where(weights < 0, weights * n / lengths, weights)
     updated = g.covariance.updated(kept, g.p_c, rates.c_1, z, rates.c_mu * weights)
-    return g.replace(covariance=updated)
+    if not updated.whitens_path:
+        return g.replace(covariance=updated)
+    # C has grown along p_c by about this factor, so the same steps now have a shorter whitened sum.
+    n = n if isinstance(n, int) else jnp.maximum(n.mean(axis=0), 1)
+    growth = kept + n * rates.c_1 + rates.c_mu * total(weights * lengths) / n
+    return g.replace(covariance=updated, p_c=g.p_c * lax.rsqrt(growth))
 
 
 def negative_mass(rates: Rates, n: int, by_rank: np.ndarray) -> jax.Array:
@@ -208,7 +213,7 @@ def update_step_size(g: Gaussian, rates: Rates, n: jax.Array | int) -> Gaussian:
 
 
 def decompose(g: Gaussian, clock: jax.Array, gap: int, exact: bool) -> Gaussian:
-    """Update C's eigenbasis as `Eigenbasis.decomposed` does, and add this generation to `age`."""
+    """Add this generation to `age`. If C has an eigenbasis, also update that by `decomposed`."""
     if isinstance(g.covariance, Eigenbasis):
         paths = jnp.stack([g.p_sigma, g.p_c])
         covariance, (p_sigma, p_c) = g.covariance.decomposed(paths, clock, gap, exact)
@@ -269,7 +274,7 @@ def limit_deviations(g: Gaussian, widest: Array) -> Gaussian:
 def restrict_to_active(g: Gaussian, z: jax.Array, active: jax.Array) -> jax.Array:
     """`(count, n)` samples z, with zeros in the coordinates where `(count, n)` `active` is false.
 
-    The mask applies in search coordinates; z and the result are in the eigenbasis.
+    The mask applies in search coordinates; z and the result are in the basis of C.
     """
     return g.covariance.to_axes(jnp.where(active, g.covariance.to_coordinates(z), 0))
 

@@ -99,9 +99,10 @@ def orthogonal_normal(draws: jax.Array) -> jax.Array:
     # One product serves both the running product and the next power of N, which are stacked.
     both = jnp.concatenate([transpose(u[:, :count]), power])
     is_product = np.arange(2 * count)[:, None, None] < count
-    for _ in range((count - 1).bit_length()):
+    for _ in range((count - 1).bit_length() - 1):
         both = jnp.where(is_product, both, 0) + matmul(both, both[count:])
-    return (matmul(both[:count], u) - (column == row)) * (sign * length)[:, None]
+    product = both[:count] + matmul(both[:count], both[count:])
+    return (matmul(product, u) - (column == row)) * (sign * length)[:, None]
 
 
 def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array) -> jax.Array:
