@@ -19,14 +19,14 @@ from benchmarks.kernels.hlo import Module
 
 # The most GPU kernels that `--check` allows in any generation. Lower them as the counts fall.
 LIMITS = {
-    "default": 45,
-    "the paper's variant": 60,
-    "with restart": 60,
-    "bounds and 5 integers": 70,
-    "noisy": 65,
-    "2 constraints": 90,
-    "30 floats": 40,
-    "minimize": 60,
+    "default": 35,
+    "the paper's variant": 57,
+    "with restart": 50,
+    "bounds and 5 integers": 60,
+    "noisy": 52,
+    "2 constraints": 88,
+    "100 floats": 40,
+    "minimize": 58,
 }
 # Heading: the field of `Work`, and its unit.
 COLUMNS = {
