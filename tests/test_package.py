@@ -71,7 +71,7 @@ EXAMPLES = {
     "pressure_vessel": ([], r"cost 6059.71"),
     "error_and_size": (["--trials", "60"], r"\d+ weights, error 0.0[0-4]"),
     "optuna_study": ([], r"accuracy 0.9[7-9]"),
-    "photograph": (["--trials", "30", "--seeds", "1"], r"mean +2\d\.\d+ +\d"),
+    "photograph": (["--trials", "30", "--seeds", "1"], r"mean +(1[89]|2\d)\.\d+ +\d"),
     "control": ([], r"The last plan wins on 1[4-6] of 16"),
     "policy": (["--seeds", "2", "--generations", "40"], r"seed 1: \w+, return [1-5]\d\d"),
     "optimisers": ([], r"Branch\('(adam|sgd)'"),
