@@ -176,7 +176,8 @@ def test_a_small_python_budget_gets_a_surrogate():
 @pytest.mark.versions
 def test_the_bar_shows_only_when_wanted_and_changes_nothing(capfd):
     quiet = cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=800)
-    assert not capfd.readouterr().err
+    # On some processors, XLA logs a complaint whenever it loads from the compilation cache.
+    assert not [x for x in capfd.readouterr().err.splitlines() if "cpu_aot_loader" not in x]
     assert_same(
         cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=800, progress=True), quiet
     )
