@@ -1,13 +1,10 @@
-"""What a costly objective meets: workers, long records, long studies and warm starts."""
+"""What a costly objective meets: long records, long studies and warm starts."""
 
 import argparse
-import concurrent.futures
-import contextlib
 import resource
 import tempfile
 import time
 
-import distributed
 import numpy as np
 import optuna
 
@@ -31,35 +28,6 @@ def seconds(function, *arguments, **options):
     start = time.perf_counter()
     function(*arguments, **options)
     return time.perf_counter() - start
-
-
-@contextlib.contextmanager
-def dask_executor(count):
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with distributed.Client(n_workers=count, **local) as client:
-        yield client.get_executor()
-
-
-def workers():
-    def sleeping(p):
-        time.sleep(0.1)
-        return (p["x"] ** 2).sum()
-
-    def without_a_search(executor):
-        for points in np.random.default_rng(0).normal(size=(20, 8, 8)):
-            concurrent.futures.wait([executor.submit(sleeping, {"x": x}) for x in points])
-
-    header("executor", "one worker, s", "eight, s", "speed-up", "eight without a search, s")
-    kinds = {"threads": concurrent.futures.ThreadPoolExecutor, "Dask": dask_executor}
-    for name, kind in kinds.items():
-        times = []
-        for count in (1, 8):
-            with kind(count) as executor:
-                search(sleeping, 16, executor=executor, population_size=8)
-                times.append(seconds(search, sleeping, 160, executor=executor, population_size=8))
-                if count > 1:
-                    bare = seconds(without_a_search, executor)
-        row(name, *(f"{x:.2f}" for x in times), f"{times[0] / times[1]:.1f}", f"{bare:.2f}")
 
 
 def record():
@@ -103,7 +71,7 @@ def earlier():
 
 
 def main():
-    named = {part.__name__: part for part in (workers, record, study, earlier)}
+    named = {part.__name__: part for part in (record, study, earlier)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=named)
     optuna.logging.set_verbosity(optuna.logging.ERROR)

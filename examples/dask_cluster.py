@@ -1,5 +1,8 @@
 """Tune a scikit-learn model on a Dask cluster, and read the trials into a data frame.
 
+Every thread of the cluster is kept busy, and a fit that hangs or runs out of memory is a failed
+trial.
+
 Kill it at any moment and start it again: it carries on from the folder `svm-search`. To use other
 machines, give `Client` the address of their scheduler.
 """
@@ -32,11 +35,15 @@ def main():
             max_evaluations=36,
             jit=False,
             executor=client.get_executor(),
+            workers=sum(client.nthreads().values()),
+            timeout=600,
+            catch=MemoryError,
             checkpoint="svm-search",
         )
     trials = pd.DataFrame(result.trials)
     print(trials.nsmallest(5, "fitness"))
     print(trials.groupby("params.kernel")["fitness"].agg(["count", "min"]))
+    print(f"{trials['seconds'].sum():.0f} s of evaluations, and {trials['error'].count()} failed")
     print(f"accuracy {1 - result.fitness:.3f}")
 
 

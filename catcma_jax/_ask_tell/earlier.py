@@ -1,9 +1,9 @@
-"""Reading earlier evaluations, in each form that `earlier` takes."""
+"""Reading earlier evaluations, in each form that `earlier` and `known` take."""
 
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,39 +23,70 @@ class Evaluation(NamedTuple):
         point: Its NumPy codes, with `UNKNOWN`'s for variables that it does not give.
         fitness: Each of its objectives.
         is_feasible: Whether it met its constraints.
+        number: Its place among all that were given.
+        given: Its pair or its row.
     """
 
     point: Point
     fitness: list[float]
     is_feasible: bool
+    number: int
+    given: Sequence[object] | Mapping[str, object]
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether any objective is NaN or +inf."""
+        return not all(x < math.inf for x in self.fitness)
 
 
-def read_evaluations(space: Space, earlier: object) -> list[Evaluation]:
-    """The usable ones. Those that failed or lie outside the space are skipped, with one warning."""
-    items = _items(earlier)
+def read_evaluations(
+    space: Space, source: object, argument: str, is_exact: bool = False
+) -> list[Evaluation]:
+    """The usable ones. The others, such as those outside the space, are skipped with one warning.
+
+    Args:
+        space: The search's.
+        source: Pairs, a result or a table.
+        argument: What errors call it.
+        is_exact: Whether they stand in for evaluations. A failed one is then usable, and one that
+            lacks a variable is not. Otherwise it is the other way round.
+    """
+    items = _items(source, argument)
     reader = RecordReader(space, [item for item in items if isinstance(item, Mapping)])
     usable, causes = [], []
-    for number, item in enumerate(items):
-        name = f"earlier[{number}]"
+    for index, item in enumerate(items):
+        name = f"{argument}[{index}]"
         params, fitness, is_feasible = _parts(item, name)
         try:
-            if not np.all(np.less(fitness, math.inf)):
+            if not (is_exact or np.all(np.less(fitness, math.inf))):
                 raise ValueError(f"{name} has the fitness {', '.join(map(str, fitness))}.")
             params = reader.params(item, name) if isinstance(item, Mapping) else params
-            usable.append(Evaluation(space.partial_point(params, name), fitness, is_feasible))
+            point = space.partial_point(params, name)
+            if is_exact and not _is_complete(space, point):
+                raise ValueError(f"{name} does not give every variable.")
+            usable.append(Evaluation(point, fitness, is_feasible, index, item))  # type: ignore[arg-type]
         except UnreadableCellError as error:
             raise ValueError(str(error)) from None
         except (TypeError, ValueError) as error:
             causes.append(str(error))
     if causes:
-        message = f"Skipping {len(causes):,} of {len(items):,} earlier evaluations."
+        message = f"Skipping {len(causes):,} of {len(items):,} {argument} evaluations."
         warnings.warn(f"{message} The first: {causes[0]}", stacklevel=5)
-    if len(counts := {len(each.fitness) for each in usable}) > 1:
-        raise ValueError(f"earlier has both {min(counts)} and {max(counts)} objectives.")
+    if len(counts := {len(each.fitness) for each in usable if not each.has_failed}) > 1:
+        raise ValueError(f"{argument} has both {min(counts)} and {max(counts)} objectives.")
     return usable
 
 
-def _items(earlier: object) -> list[object]:
+def _is_complete(space: Space, point: Point) -> bool:
+    """Whether NumPy codes give every variable that is active."""
+    active = space.conditions.of(point, -1) if space.conditions else (True,) * 3
+    by_kind = ((x, is_active) for x, is_active in zip(point, active, strict=True) if x is not None)
+    return not any(
+        np.any(on & (np.isnan(x) if x.dtype.kind == "f" else x < 0)) for x, on in by_kind
+    )
+
+
+def _items(earlier: object, argument: str) -> list[object]:
     """Each pair or row. A row's columns lose the spaces and byte-order mark around their names."""
     if hasattr(earlier, "itertuples") and hasattr(earlier, "to_dict"):  # pandas
         earlier = earlier.to_dict("records")
@@ -65,10 +96,10 @@ def _items(earlier: object) -> list[object]:
         earlier = earlier.to_dicts()
     elif hasattr(earlier, "fitness") and (earlier := getattr(earlier, "trials", None)) is None:
         raise TypeError(
-            "Only a Result of jit=False has trials for earlier. Try start=result.params."
+            f"Only a Result of jit=False has trials for {argument}. Try start=result.params."
         )
     if isinstance(earlier, str | Mapping) or not isinstance(earlier, Iterable):
-        raise TypeError(f"earlier must be (params, fitness) pairs or a Result, not {earlier!r}.")
+        raise TypeError(f"{argument} must be (params, fitness) pairs or a Result, not {earlier!r}.")
     return [
         {str(column).strip("\ufeff \t"): x for column, x in item.items()}
         if isinstance(item, Mapping)
@@ -84,7 +115,7 @@ def _parts(item: object, name: str) -> tuple[object, list[float], bool]:
     if not isinstance(item, tuple | list) or len(item) != 2:
         raise TypeError(f"{name} must be a pair (params, fitness), not {item!r}.")
     if _checks.is_traced(item):
-        raise TypeError("earlier must be known when tracing. Give a traced point as start.")
+        raise TypeError(f"{name} must be known when tracing. Give a traced point as start.")
     outcome = item[1] if isinstance(item[1], Outcome) else Outcome(item[1])
     fitness = _flat(outcome.fitness, f"The fitness of {name}")
     if outcome.constraints is None:
@@ -103,16 +134,16 @@ def _row_values(row: Mapping[str, object], name: str) -> tuple[list[float], bool
             f"{name} must be a pair (params, fitness), or a row with the columns fitness and"
             f" params.<name>, but has the columns {list(row)[:20]}."
         )
-    fitness = _numbers_in(row, columns, name)
+    fitness = numbers_in(row, columns, name)
     if is_missing(feasible := parsed(row.get("feasible"))):
-        constraints = _numbers_in(row, [x for x in row if x.startswith("constraints.")], name)
+        constraints = numbers_in(row, [x for x in row if x.startswith("constraints.")], name)
         return fitness, all(x <= 0 for x in constraints)
     if feasible not in (True, False):
         raise ValueError(f"The column feasible of {name} must be True or False, not {feasible!r}.")
     return fitness, bool(feasible)
 
 
-def _numbers_in(row: Mapping[str, object], columns: list[str], name: str) -> list[float]:
+def numbers_in(row: Mapping[str, object], columns: list[str], name: str) -> list[float]:
     """All the numbers in these columns of a row. An empty cell is NaN."""
     cells = {x: math.nan if is_missing(row[x]) else parsed(row[x]) for x in columns}
     return [x for column, cell in cells.items() for x in _flat(cell, f"Column {column} of {name}")]

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax import _checks
-from catcma_jax._ask_tell.earlier import read_evaluations
+from catcma_jax._ask_tell.earlier import Evaluation, read_evaluations
 from catcma_jax._core.warm_start import WarmStart
 from catcma_jax._kernels import random
 from catcma_jax._kernels.record import Array
@@ -89,9 +90,17 @@ def saturated(xp: ModuleType, values: _Array, dtype: np.dtype) -> _Array:
 
 
 def warm_start(
-    space: Space, start: object, spread: Any, earlier: object, runs: int | None = None
+    space: Space,
+    start: object,
+    spread: Any,
+    earlier: object,
+    runs: int | None = None,
+    known: Sequence[Evaluation] = (),
 ) -> WarmStart:
-    """Check and encode these arguments of `init`. With `runs`, `start` gets that leading axis."""
+    """Check and encode these arguments of `init`. With `runs`, `start` gets that leading axis.
+
+    The best of the `known` evaluations, which are of the objective itself, precede `earlier`'s.
+    """
     if _checks.is_traced(spread):
         if jnp.ndim(spread):
             raise ValueError(f"spread must be one number, but has shape {jnp.shape(spread)}.")
@@ -101,20 +110,24 @@ def warm_start(
     else:
         spread = None if spread == 1 else np.asarray(spread, space.dtype)
     point = None if start is None else space.partial_point(start, "start", runs)
-    return WarmStart(point, spread, None if earlier is None else _elite(space, earlier))
+    related = [] if earlier is None else read_evaluations(space, earlier, "earlier")
+    return WarmStart(point, spread, _padded((_best(known) + _best(related))[:_MOST_ELITE]))
 
 
-def _elite(space: Space, earlier: object) -> Point | None:
-    """The best of the usable earlier points, as `WarmStart.elite`; or `None` if there are none.
-
-    Feasible ones come first, and then those with the lowest sum of ranks in the objectives.
-    """
-    if not (usable := read_evaluations(space, earlier)):
-        return None
-    points, values, is_feasible = zip(*usable, strict=True)
+def _best(evaluations: Sequence[Evaluation]) -> list[Point]:
+    """The best few points: feasible ones first, then by their sum of ranks in the objectives."""
+    if not (usable := [each for each in evaluations if not each.has_failed]):
+        return []
+    values, is_infeasible = [x.fitness for x in usable], [not x.is_feasible for x in usable]
     ranks = np.argsort(np.argsort(values, axis=0, stable=True), axis=0).sum(axis=1)
-    count = min(math.ceil(_ELITE_SHARE * len(usable)), _MOST_ELITE)
-    best = [points[i] for i in np.lexsort([ranks, np.logical_not(is_feasible)])[:count]]
+    count = math.ceil(_ELITE_SHARE * len(usable))
+    return [usable[i].point for i in np.lexsort([ranks, is_infeasible])[:count]]
+
+
+def _padded(best: list[Point]) -> Point | None:
+    """Points as `WarmStart.elite`, or `None` if there are none."""
+    if not best:
+        return None
     by_kind = zip(best[0], UNKNOWN, strict=True)
     padding = Point(*(None if x is None else np.full_like(x, code) for x, code in by_kind))
     return jax.tree.map(lambda *rows: np.stack(rows), *best, *[padding] * (_MOST_ELITE - len(best)))

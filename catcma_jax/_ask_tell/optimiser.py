@@ -78,7 +78,7 @@ class Optimiser(Generic[StateType]):
         if constraints is not None:
             constraints = inputs.values_array("constraints", constraints, dtype)
         outcomes = Outcome(inputs.values_array("fitness", fitness, dtype), constraints)
-        new = self._steps.tell(state, draw, outcomes)
+        new = self._steps.tell(state, draw, outcomes, None)
         return cast(StateType, new.replace(rates=state.rates))
 
     def encode(self, state: StateType, params: Any) -> Population:
@@ -217,6 +217,11 @@ class CatCMA(Optimiser[State]):
 def parts(opt: Optimiser[Any]) -> tuple[Space, Config]:
     """An optimiser's checked space and its configuration."""
     return opt._space, opt._config
+
+
+def steps_of(opt: Optimiser[Any]) -> Steps:
+    """An optimiser's jitted steps, which also take late results."""
+    return opt._steps
 
 
 def from_parts(space: Space, config: Config, kind: type[_Kind]) -> _Kind:

@@ -33,14 +33,15 @@ Values = list[jax.Array]  # what the objective receives for each variable of the
 class Steps(NamedTuple):
     """The functions of this module, jitted for one space and configuration.
 
-    The states from `tell` and `restart` lack their rates, which have not changed: each array that a
-    jitted call returns slows a Python loop.
+    The states from `tell`, `record` and `restart` lack their rates, which have not changed: each
+    array that a jitted call returns slows a Python loop.
     """
 
     init: Callable[[Array, WarmStart], AnyState]
     ask: Callable[[AnyState, Array | None], tuple[Values, Draw]]
     encode: Callable[[AnyState, Point], tuple[Values, Draw]]
-    tell: Callable[[AnyState, Draw, Outcome], AnyState]
+    tell: Callable[[AnyState, Draw, Outcome, Array | None], AnyState]
+    record: Callable[[AnyState, Draw, Outcome], AnyState]
     restart: Callable[[State, jax.Array | bool | None, bool], State]
     best: Callable[[AnyState], Values]
     centre: Callable[[State], Values]
@@ -52,7 +53,7 @@ class Steps(NamedTuple):
         def jit(step: Callable[..., _Result], *static: int) -> Callable[..., _Result]:
             return jax.jit(functools.partial(step, space, config), static_argnums=static)
 
-        steps = jit(_init), jit(_ask), jit(_encode), jit(_tell)
+        steps = jit(_init), jit(_ask), jit(_encode), jit(_tell), jit(_record)
         return cls(*steps, jit(_restart, 2), jit(_best), jit(_centre))
 
 
@@ -77,12 +78,19 @@ def _encode(space: Space, config: Config, state: AnyState, points: Point) -> tup
     return vary_with(space.values(draw.points, (config.population_size,)), draw), draw
 
 
-def _tell(space: Space, config: Config, state: AnyState, draw: Draw, outcomes: Outcome) -> AnyState:
+def _tell(
+    space: Space,
+    config: Config,
+    state: AnyState,
+    draw: Draw,
+    outcomes: Outcome,
+    delay: jax.Array | None,
+) -> AnyState:
     _check_single(state, space, config)
     _check_generation(config, draw, outcomes)
 
-    def update(state: AnyState, draw: Draw, outcomes: Outcome) -> AnyState:
-        return to_state(to_run(state).update(config, draw, outcomes).replace(rates=None))
+    def update(state: AnyState, draw: Draw, outcomes: Outcome, delay: jax.Array | None) -> AnyState:
+        return to_state(to_run(state).update(config, draw, outcomes, delay).replace(rates=None))
 
     # A caller may have replaced a rate by a number of any type.
     rates = {
@@ -94,7 +102,16 @@ def _tell(space: Space, config: Config, state: AnyState, draw: Draw, outcomes: O
         lambda x: inputs.saturated(jnp, x, config.dtype), lax.stop_gradient(outcomes)
     )
     state = state.replace(rates=state.rates.replace(**rates))
-    return signed(for_one_run(update, state, draw, outcomes), space, config)
+    return signed(for_one_run(update, state, draw, outcomes, delay), space, config)
+
+
+def _record(
+    space: Space, config: Config, state: AnyState, draw: Draw, outcomes: Outcome
+) -> AnyState:
+    def record(run: BaseRun, points: Point, outcomes: Outcome) -> AnyState:
+        return to_state(run.record(config, points, outcomes, teaches=False))
+
+    return signed(_on_run(record, space, config, state, draw.points, outcomes), space, config)
 
 
 def _restart(

@@ -1,8 +1,9 @@
 """A file that gains a line for each finished evaluation, and loses none.
 
 A line is eight hex digits, a space, and JSON: `[run, generation, row, reals, levels, categories,
-fitness, constraints, aux]`. The digits are the CRC-32 of all the JSON so far, so that a line can be
-neither changed, moved nor left out unseen. Only a last line without its end can come from a crash.
+fitness, constraints, aux]`. A timed trial's goes on with `seconds, error, drawn_at`. The digits are
+the CRC-32 of all the JSON so far, so that a line can be neither changed, moved nor left out unseen.
+Only a last line without its end can come from a crash.
 """
 
 import io
@@ -45,14 +46,17 @@ class Journal:
                 checksum = zlib.crc32(line[9:], self._checksum)
                 if line[:9] != b"%08x " % checksum:
                     raise storage.damaged(self._path, f"line {self.lines + 1:,} has been changed")
-                run, generation, row, *codes, fitness, constraints, aux = json.loads(line[9:])
+                fields = json.loads(line[9:])
+                run, generation, row, *codes, fitness, constraints, aux = fields[:9]
+                seconds, error, drawn_at = fields[9:] or (None, None, None)
                 point = (
                     None if x is None else np.array(x, t) for x, t in zip(codes, types, strict=True)
                 )
                 self._checksum, self._length = checksum, self._length + len(line)
                 self.lines += 1
                 outcome = Outcome(fitness, constraints, aux_json.decode(aux))
-                yield Trial((run, generation, row), Point(*point), outcome)
+                details = seconds, error, drawn_at and tuple(drawn_at)
+                yield Trial((run, generation, row), Point(*point), outcome, *details)
         if self.lines < least:
             raise storage.damaged(self._path, f"it has {self.lines:,} of its {least:,} lines")
 
@@ -71,6 +75,8 @@ class Journal:
             codes = [None if x is None else x.tolist() for x in point]
             values = outcome.fitness, outcome.constraints, self._encoder.encode(outcome.aux)
             fields = [*trial.position, *codes, *values]
+            if trial.seconds is not None or trial.drawn_at is not None:
+                fields += [trial.seconds, trial.error, trial.drawn_at]
             text = json.dumps(fields, separators=(",", ":")).encode() + b"\n"
             checksum = zlib.crc32(text, checksum)
             lines.append(b"%08x %s" % (checksum, text))

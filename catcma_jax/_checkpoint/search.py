@@ -59,6 +59,7 @@ class Checkpoint:
         config: That of its first stage.
         settings: The other arguments that a resumed search must share: `runs` and `restarts`.
         key: The `(2,)` key that it begins from.
+        is_asynchronous: Whether its journal's generations are in order of arrival.
     """
 
     def __init__(
@@ -68,7 +69,9 @@ class Checkpoint:
         config: Config,
         settings: Manifest,
         key: ArrayLike,
+        is_asynchronous: bool,
     ) -> None:
+        self._is_asynchronous = is_asynchronous
         self._root, self._space, self.config = storage.directory(path), space, config
         self._settings, self._key = settings, np.asarray(key).tolist()
         self._stored_lines, self._next_save = 0, 0.0
@@ -159,6 +162,7 @@ class Checkpoint:
                 arrays[AT_WHOLE_GENERATION + name] = x
         lines = self._journal.lines if self._journal else self._stored_lines
         search = self._settings | {"stage": stage, "key": self._key, "lines": lines}
+        search |= {"asynchronous": True} if self._is_asynchronous else {}
         entries = states.description(self._space, self.config) | {"search": search}
         storage.write(self._root, entries, arrays)
         end = time.monotonic()
@@ -196,15 +200,18 @@ class Checkpoint:
 
 
 def stored_settings(path: str | os.PathLike[str]) -> dict[str, int]:
-    """`surrogate`, `objectives` and `constraints` of a directory's checkpoint, if it has one.
+    """Some settings of a directory's checkpoint, if it has one.
 
-    A search with `jit=False` works those out as it goes, so a resumed one has to read them.
+    They are `surrogate`, `objectives`, `constraints`, `population_size` and `asynchronous`. A
+    search with `jit=False` works those out for itself, so a resumed one has to read them.
     """
-    found = storage.latest(storage.directory(path))
-    lines = storage.read_manifest(found)["optimiser"] if found else ()
-    pairs = (line.split(" = ", 1) for line in lines)
-    names = "surrogate", "objectives", "constraints"
-    return {pair[0]: ast.literal_eval(pair[1]) for pair in pairs if pair[0] in names}
+    if (found := storage.latest(storage.directory(path))) is None:
+        return {}
+    manifest = storage.read_manifest(found)
+    pairs = (line.split(" = ", 1) for line in manifest["optimiser"])
+    names = "surrogate", "objectives", "constraints", "population_size"
+    settings = {pair[0]: ast.literal_eval(pair[1]) for pair in pairs if pair[0] in names}
+    return settings | {"asynchronous": "asynchronous" in manifest.get("search", ())}
 
 
 def _snapshot_arrays(snapshot: Snapshot) -> Arrays:

@@ -173,11 +173,18 @@ def centre(config: Config, d: Distribution) -> Point:
     return config.coordinates.decode(g.mean, categories)
 
 
-def z_of_injected(config: Config, g: Gaussian, points: Point) -> jax.Array:
-    """The `(count, n)` z that would have given these points, clipped to a length that is safe."""
+def z_of_injected(
+    config: Config, g: Gaussian, points: Point, centring: jax.Array | None = None
+) -> jax.Array:
+    """The `(count, n)` z that would have given these points, clipped to a length that is safe.
+
+    With a `()` `centring`, that share of the points' mean offset is first taken off each.
+    """
     n, offsets = config.active_dimensions, config.coordinates.encode(points, g.mean) - g.mean
     if config.conditions:
         offsets = jnp.where(of_coordinates(config.conditions.of(points)), offsets, 0)
+    if centring is not None:
+        offsets -= centring * offsets.mean(axis=0)
     longest = math.sqrt(n) + (2 * n / (n + 2) if config.variant.clip_injected else 30)
     return gaussian.clip_length(g.whiten(offsets), longest)
 

@@ -1,6 +1,7 @@
 """The state of one search, and its steps around Algorithm 1: `begin`, `draw` and `update`."""
 
 import abc
+import functools
 from typing import Self
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax._core import algorithm, restarts, termination
+from catcma_jax._core import delay as delays
 from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw, Ranking
@@ -56,8 +58,13 @@ class BaseRun(Record, abc.ABC):
         """This generation's λ points, led by a pending start; or further ones, from another key."""
 
     @abc.abstractmethod
-    def update(self, config: Config, draw: Draw, outcomes: Outcome) -> Self:
-        """The run after it has learned from a generation's `(λ, ...)` outcomes."""
+    def update(
+        self, config: Config, draw: Draw, outcomes: Outcome, delay: jax.Array | None = None
+    ) -> Self:
+        """The run after it has learned from a generation's `(λ, ...)` outcomes.
+
+        A `()` `delay` is for injected rows that earlier distributions drew; see `delay.py`.
+        """
 
     @abc.abstractmethod
     def preview(self, config: Config, points: Point, outcomes: Outcome) -> Self:
@@ -65,6 +72,13 @@ class BaseRun(Record, abc.ABC):
 
         It is for a generation that is only partly evaluated. The other rows' outcomes are NaN.
         """
+
+    def record(self, config: Config, points: Point, outcomes: Outcome, teaches: bool) -> Self:
+        """The run after its incumbent has been offered `(λ, ...)` evaluations of no generation.
+
+        If it `teaches`, its proposer learns from them too. The distribution stays as it is.
+        """
+        return self.preview(config, points, outcomes)
 
     def inject(self, config: Config, points: Point) -> Draw:
         """A generation of `(λ, ...)` points that were chosen, not sampled."""
@@ -143,10 +157,12 @@ class Run(BaseRun):
             draw = draw.with_centre(0, self.incumbent.point, self.is_start_pending > 0)
         return draw
 
-    def update(self, config: Config, draw: Draw, outcomes: Outcome) -> Self:
+    def update(
+        self, config: Config, draw: Draw, outcomes: Outcome, delay: jax.Array | None = None
+    ) -> Self:
         ranker, incumbent, ranking = self._rank(config, draw.points, outcomes)
         new = self.advanced(config).replace(incumbent=incumbent)
-        ranker, distribution = self._learn(config, ranker, draw, ranking, new.generation)
+        ranker, distribution = self._learn(config, ranker, draw, ranking, new.generation, delay)
         g = self.distribution.gaussian
         progress = termination.observe(
             config, self.termination, g, ranking, incumbent, ranker.is_deterministic
@@ -164,6 +180,13 @@ class Run(BaseRun):
     def preview(self, config: Config, points: Point, outcomes: Outcome) -> Self:
         ranker, incumbent, _ = self._rank(config, points, outcomes)
         return self.replace(ranker=ranker, incumbent=incumbent)
+
+    def record(self, config: Config, points: Point, outcomes: Outcome, teaches: bool) -> Self:
+        ranker, incumbent, ranking = self._rank(config, points, outcomes)
+        proposer = self.proposer
+        if teaches:
+            proposer = proposer.observe(config, ranker, points, outcomes, ranking)
+        return self.replace(incumbent=incumbent, proposer=proposer)
 
     @property
     def assured_fitness(self) -> jax.Array:
@@ -205,7 +228,13 @@ class Run(BaseRun):
         return self.ranker.rank(config, incumbent, points, outcomes)
 
     def _learn(
-        self, config: Config, ranker: Ranker, draw: Draw, ranking: Ranking, generation: jax.Array
+        self,
+        config: Config,
+        ranker: Ranker,
+        draw: Draw,
+        ranking: Ranking,
+        generation: jax.Array,
+        delay: jax.Array | None,
     ) -> tuple[Ranker, Distribution]:
         """Apply Algorithm 1, with the rates and weights that the ranker and the restarter ask for.
 
@@ -215,17 +244,21 @@ class Run(BaseRun):
         if (g := old.gaussian) is not None and origin is not None:
             is_injected = (origin != self.key[0])[:, None]
             is_large = g.covariance.whitens_by_solving and not self.proposer.selects_points
-            z = where_needed(
-                is_injected, lambda _: algorithm.z_of_injected(config, g, points), z, is_large
-            )
+            centring = None if delay is None else delays.centring(delay)
+            whitened = functools.partial(algorithm.z_of_injected, config, g, points, centring)
+            z = where_needed(is_injected, lambda _: whitened(), z, is_large)
         rates = self.restarter.adjust_rates(self.rates)
         if variant.fast_covariance and config.covariance == "full":
             rates = damped_rates(rates, self.termination.stagnation)
+        if delay is not None:
+            rates = delays.slowed_rates(rates, delay)
         rates, weights = ranker.weigh(config, rates, ranking.ranks)
         has_a_value = ranking.best_score < jnp.inf
         # A run that learns nothing must not set off a decomposition, which all its batch waits for.
         clock = jnp.where(has_a_value, generation, 1)
         new = algorithm.tell(config, old, rates, points, z, weights, clock)
+        if delay is not None and variant.enhanced:
+            new = delays.corrected_sigma(new, rates, delay)
         if variant.normalised_steps:
             new = algorithm.keep_sigma_above_rounding(old, new, ranking)
         learned = ranker.after_update(config, old, new, points, ranking)

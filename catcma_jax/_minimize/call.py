@@ -6,7 +6,6 @@ import math
 import os
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from catcma_jax import _checks
 from catcma_jax._ask_tell import inputs
 from catcma_jax._checkpoint.search import Checkpoint, stored_settings
 from catcma_jax._configuration.arguments import configure, configure_pareto, with_counts
-from catcma_jax._configuration.components import with_matching_components
+from catcma_jax._configuration.components import has_surrogate, with_matching_components
 from catcma_jax._core.config import Config
 from catcma_jax._core.streams import Stream
 from catcma_jax._core.termination import Status
@@ -32,14 +31,22 @@ from catcma_jax._minimize.loop import Beginning, Loop
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._minimize.pauses import run_with_pauses
 from catcma_jax._minimize.progress import Bar, is_interactive
+from catcma_jax._minimize.python.asynchronous import AsynchronousLoop
+from catcma_jax._minimize.python.known import read_known
 from catcma_jax._minimize.python.loop import PythonLoop
 from catcma_jax._minimize.stages import STRATEGIES, make_stages
 from catcma_jax._results.front import Front
 from catcma_jax._results.result import Result
+from catcma_jax._results.trials import Trial
 from catcma_jax._space.space import Space
+from catcma_jax._workers.choice import Workers
 
 MOST_EVALUATIONS = 2**31 - 1
 MOST_RUNS = 10_000_000
+_MOST_FOR_WORKERS, _MOST_FOR_A_SURROGATE = (
+    1_024,
+    32,
+)  # the default λ grows with `workers` up to these
 
 
 @dataclasses.dataclass
@@ -52,7 +59,7 @@ class Call:
     runs: int | None
     restarts: str | None
     jit: bool
-    executor: Executor | None
+    workers: Workers
     progress: bool | None
     callback: Callable[..., object] | None
     checkpoint: str | os.PathLike[str] | None
@@ -71,6 +78,7 @@ class Call:
         _checks.one_of("restarts", self.restarts, STRATEGIES)
         _checks.one_of("progress", self.progress, (None, True, False))
         self._check_combinations()
+        self._is_asynchronous = (self.workers.count or 1) > 1
 
     def search(
         self,
@@ -79,6 +87,7 @@ class Call:
         key: object,
         start: object,
         earlier: object,
+        known: object,
         target: object,
     ) -> Result | Front:
         """Run the search over a user's space, with the optimiser's `arguments`.
@@ -92,18 +101,25 @@ class Call:
                 words = inputs.key_words(key)
                 # A key that is committed to one device could not start runs on the others.
                 words = words if _checks.is_traced(words) else np.asarray(words)
-                warm = inputs.warm_start(space, start, 1, earlier, self.runs)
+                if known is not None and self.jit:
+                    raise ValueError("known needs jit=False. A compiled search takes earlier.")
+                evaluations, trials = (
+                    ([], []) if known is None else read_known(space, config, self.objective, known)
+                )
+                warm = inputs.warm_start(space, start, 1, earlier, self.runs, evaluations)
                 beginning = Beginning(words, warm, _target(target, config.dtype))
-                make_loop = self._compiled_loop if self.jit else self._python_loop
-                loop = make_loop(space, config, beginning)
+                if self.jit:
+                    loop = self._compiled_loop(space, config, beginning)
+                else:
+                    loop = self._python_loop(space, config, beginning, trials)
                 loop.begin(beginning)
             return self._run(loop)
         except BaseException as error:
             attach_result(error, lambda: _result_so_far(loop))
             raise
         finally:
-            if loop and loop.checkpoint:
-                loop.checkpoint.close()
+            if loop:
+                loop.close()
 
     @property
     def _name(self) -> str:
@@ -112,8 +128,8 @@ class Call:
     def _configure(self, variables: object, arguments: dict[str, Any]) -> tuple[Space, Config]:
         """The checked space, and the configuration as far as it is known before any evaluation."""
         is_pareto = self.objective.is_multi_objective
-        known = {*(configure.__kwdefaults__ or ()), *(is_pareto * ("objectives", "front_size"))}
-        if unknown := arguments.keys() - known:
+        names = {*(configure.__kwdefaults__ or ()), *(is_pareto * ("objectives", "front_size"))}
+        if unknown := arguments.keys() - names:
             raise TypeError(f"{self._name}() got an unexpected keyword argument {min(unknown)!r}")
         self.objective.declared_counts = {
             name: arguments[name] for name in ("objectives", "constraints") if name in arguments
@@ -121,10 +137,24 @@ class Call:
         if not self.jit and self.checkpoint is not None:
             # A resumed search keeps its surrogate whatever its new budget, and knows its counts.
             stored = stored_settings(self.checkpoint)
-            arguments = {name: stored[name] for name in stored.keys() & known} | arguments
-        if is_pareto:
+            self._is_asynchronous |= bool(stored.get("asynchronous"))
+            # Its population, too, stays whatever the number of workers is now.
+            kept = names if self._is_asynchronous else names - {"population_size"}
+            given = {name: x for name, x in arguments.items() if x is not None or name not in kept}
+            arguments = {name: stored[name] for name in stored.keys() & kept} | given
+        if not is_pareto:
+            arguments = {"noisy": self.objective.with_key} | arguments
+        space, config = self._configured(variables, arguments)
+        if self._is_asynchronous and arguments.get("population_size") is None:
+            size = _population_for((self.workers.count or 1) / (self.runs or 1), config)
+            if size > config.population_size:
+                chosen = {"population_size": size, "surrogate": has_surrogate(config)}
+                space, config = self._configured(variables, arguments | chosen)
+        return space, config
+
+    def _configured(self, variables: object, arguments: dict[str, Any]) -> tuple[Space, Config]:
+        if self.objective.is_multi_objective:
             return configure_pareto(variables, **arguments)
-        arguments = {"noisy": self.objective.with_key} | arguments
         space, config = configure(variables, None if self.jit else self._budget, **arguments)
         return space, with_matching_components(config, may_search_locally=self.restarts == "auto")
 
@@ -132,13 +162,19 @@ class Call:
         if self.checkpoint is None:
             return None
         settings = {"runs": self.runs, "restarts": self.restarts}
-        return Checkpoint(self.checkpoint, space, config, settings, key)
+        return Checkpoint(self.checkpoint, space, config, settings, key, self._is_asynchronous)
 
-    def _python_loop(self, space: Space, config: Config, beginning: Beginning) -> Loop:
-        inits = _traced_inits(space, ())
+    def _python_loop(
+        self, space: Space, config: Config, beginning: Beginning, known: list[Trial]
+    ) -> Loop:
+        inits, objective, workers = _traced_inits(space, ()), self.objective, self.workers
         stages = make_stages(config, inits, self.restarts, self._budget, jit=False)
         checkpoint = self._checkpoint(space, config, beginning.key)
-        return PythonLoop(space, stages, self.runs, checkpoint, self.objective, self.executor)
+        kind, pool = AsynchronousLoop if self._is_asynchronous else PythonLoop, None
+        if self._is_asynchronous or workers.executor or workers.limits:
+            most = config.population_size * (self.runs or 1) if self._is_asynchronous else math.inf
+            pool = workers.pool(objective.fn, objective.args, most)
+        return kind(space, stages, self.runs, checkpoint, objective, pool, known)
 
     def _compiled_loop(self, space: Space, config: Config, beginning: Beginning) -> Loop:
         if self._budget < (size := config.population_size):
@@ -173,7 +209,7 @@ class Call:
         return run_with_pauses(loop, bar if shows_bar else None, self.callback, self._deadline)
 
     def _check_combinations(self) -> None:
-        jit, executor = self.jit, self.executor
+        jit, executor = self.jit, self.workers.executor
         if self.shard_population and (self.runs is not None or not jit):
             raise ValueError(
                 "shard_population is for one compiled run: leave out runs and jit=False."
@@ -182,10 +218,9 @@ class Call:
             raise ValueError("devices is for a compiled search. With jit=False, give an executor.")
         if executor is not None and jit:
             raise ValueError("executor needs jit=False. A compiled search spreads over devices.")
-        if executor is not None and not isinstance(executor, Executor):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor, not {executor!r}. For Dask, pass"
-                " client.get_executor()."
+        if self.workers.limits is not None and jit:
+            raise ValueError(
+                "workers, timeout and catch need jit=False. A compiled search is one program."
             )
         if self.callback is not None and not callable(self.callback):
             raise TypeError(
@@ -197,6 +232,14 @@ class Call:
             raise TypeError(
                 f"{given[0]} needs {self._name} to be called outside jit, vmap and grad."
             )
+
+
+def _population_for(workers: float, config: Config) -> int:
+    """The λ at which one run's results are about two generations late, within λ's limits."""
+    return min(
+        math.ceil(workers / 2),
+        _MOST_FOR_A_SURROGATE if has_surrogate(config) else _MOST_FOR_WORKERS,
+    )
 
 
 def _traced_inits(space: Space, varying: object) -> Program | None:

@@ -109,6 +109,14 @@ class Loop(abc.ABC):
     def save(self) -> None:
         """Write the runs to the checkpoint, if there is one."""
 
+    def wind_up(self, waits: bool) -> None:  # noqa: B027
+        """At the end, take in the evaluations that have ended, and if it `waits` those running."""
+
+    def close(self) -> None:
+        """Release the checkpoint, and whatever else it holds."""
+        if self.checkpoint:
+            self.checkpoint.close()
+
     def first_runs(self, beginning: Beginning, aux: Arrays, whole_generations: bool) -> Search:
         """The checkpoint's runs, or else new ones. The last two are `Checkpoint.resume`'s."""
         counts = self.stages[0].history_counts

@@ -11,6 +11,7 @@ import jax
 from catcma_jax._minimize.call import Call
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._results.result import Result
+from catcma_jax._workers.choice import Workers
 
 
 def minimize(
@@ -24,6 +25,7 @@ def minimize(
     batched: bool = False,
     start: Any = None,
     earlier: Any = None,
+    known: Any = None,
     target: float | jax.Array | None = None,
     max_seconds: float | None = None,
     callback: Callable[[Result], Any] | None = None,
@@ -31,6 +33,9 @@ def minimize(
     restarts: str | None = "auto",
     jit: bool = True,
     executor: Executor | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    catch: type[BaseException] | Sequence[type[BaseException]] = (),
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -52,6 +57,8 @@ def minimize(
             in it may leave out variables, and with `runs` a value may have that leading axis.
         earlier: Evaluations that show where to begin, as `(params, fitness)` pairs, a `Result`
             with `trials`, or a table of trials. They cost no budget, and never become the result.
+        known: With `jit=False`, evaluations of this same objective, in any of those forms. They
+            also teach the surrogate, are never made again, and may be the result.
         target: Stop a run at a feasible value this low; with noise, once that is sure.
         max_seconds: Stop after about this long, compiling included.
         callback: Called with the `Result` so far at each pause. A true value stops the search.
@@ -62,6 +69,12 @@ def minimize(
         jit: With `True` the search is one compiled loop, and may itself be traced. With `False`,
             `fn` is any Python function of plain values, and the search is in float64.
         executor: With `jit=False`, a `concurrent.futures.Executor` that evaluates the points.
+        workers: With `jit=False`, keep so many evaluations running: on the `executor`, or else in
+            local processes. None waits for another, so the order of their ends shapes the search.
+        timeout: With `jit=False`, the seconds that one evaluation may run for. Past them it is a
+            failed trial. Without an `executor` or `workers`, it implies one local process.
+        catch: With `jit=False`, the exception classes that make an evaluation a failed trial. The
+            death of a worker is an `Exception`. If the first 20 all fail so, the first is raised.
         progress: Show a bar. `None` shows one on a terminal or in a notebook.
         checkpoint: A directory to save to as the search goes, and to resume from.
         devices: Those for `runs` and `shard_population`. They default to all, unless the caller
@@ -85,11 +98,11 @@ def minimize(
         runs=runs,
         restarts=restarts,
         jit=jit,
-        executor=executor,
+        workers=Workers.checked(executor, workers, timeout, catch),
         progress=progress,
         callback=callback,
         checkpoint=checkpoint,
         devices=devices,
         shard_population=shard_population,
-    ).search(space, optimiser_arguments, key, start, earlier, target)
+    ).search(space, optimiser_arguments, key, start, earlier, known, target)
     return cast(Result, result)

@@ -107,9 +107,9 @@ class Objective:
         _check_signature(fn, ["params", *["key"] * self.with_key], len(args))
 
     def arguments(self, params: Any, words: Any) -> tuple[Any, ...]:
-        """What `fn` is called with. `words` are those of the generation's key."""
+        """What `fn` is called with, before `args`. `words` are those of the generation's key."""
         keys = [jax.random.wrap_key_data(words, impl="threefry2x32")] if self.with_key else []
-        return params, *keys, *self.args
+        return params, *keys
 
     def trace(self, space: Space, count: int, varying: object) -> TracedObjective:
         """The objective as it is now, of `count` points if it is batched.
@@ -120,9 +120,8 @@ class Objective:
 
         def evaluate(point: Point, words: jax.Array) -> Outcome:
             arguments = self.arguments(space.params(space.values(point, batch)), words)
-            first = 1 + self.with_key
             try:
-                value = self.fn(*arguments[:first], *map(_as_jax, arguments[first:]))
+                value = self.fn(*arguments, *map(_as_jax, self.args))
             except tuple(_ADVICE) as error:
                 advice = next(text for kind, text in _ADVICE.items() if isinstance(error, kind))
                 raise TypeError(f"{advice} {_JIT_FALSE}") from error
@@ -143,16 +142,20 @@ class Objective:
             program, examples[2], count if self.batched else None, *structures[0]
         )
 
+    def outcome(self, value: object) -> Outcome:
+        """What a Python call on one point returned, as an outcome of plain numbers."""
+        return _plain(read_outcome(value, (), self.is_multi_objective))
+
     def outcomes(self, value: Any, count: int) -> list[Outcome]:
         """What a Python call on `count` points returned, as an outcome for each."""
         if not self.batched:
-            return [_plain(read_outcome(value, (), self.is_multi_objective))]
+            return [self.outcome(value)]
         # Of several objectives, arrays in a sequence are columns.
         is_by_point = isinstance(value, list | tuple) and len(value) == count
         if is_by_point and not (
             self.is_multi_objective and isinstance(value[0], np.ndarray | jax.Array)
         ):
-            return [_plain(read_outcome(each, (), self.is_multi_objective)) for each in value]
+            return list(map(self.outcome, value))
         whole = read_outcome(value, (count,), self.is_multi_objective)
         structure: Any
         columns, structure = jax.tree.flatten_with_path(whole.aux, lambda x: isinstance(x, list))

@@ -11,6 +11,7 @@ import jax
 from catcma_jax._minimize.call import Call
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._results.front import Front
+from catcma_jax._workers.choice import Workers
 
 
 def pareto(
@@ -24,11 +25,15 @@ def pareto(
     batched: bool = False,
     start: Any = None,
     earlier: Any = None,
+    known: Any = None,
     max_seconds: float | None = None,
     callback: Callable[[Front], Any] | None = None,
     runs: int | None = None,
     jit: bool = True,
     executor: Executor | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    catch: type[BaseException] | Sequence[type[BaseException]] = (),
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -52,11 +57,11 @@ def pareto(
         runs=runs,
         restarts=None,
         jit=jit,
-        executor=executor,
+        workers=Workers.checked(executor, workers, timeout, catch),
         progress=progress,
         callback=callback,
         checkpoint=checkpoint,
         devices=devices,
         shard_population=shard_population,
-    ).search(space, optimiser_arguments, key, start, earlier, None)
+    ).search(space, optimiser_arguments, key, start, earlier, known, None)
     return cast(Front, front)

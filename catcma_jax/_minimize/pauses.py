@@ -15,7 +15,7 @@ def run_with_pauses(
 ) -> Result | Front:
     """Advance a loop until it is over or told to stop. It is saved however that comes about."""
     try:
-        stop = _advance(loop, bar, callback, deadline)
+        stop = _advance_and_wind_up(loop, bar, callback, deadline)
     except BaseException as error:
         try:
             loop.save()
@@ -27,6 +27,20 @@ def run_with_pauses(
             bar.close()
     loop.save()
     return loop.result(stop)
+
+
+def _advance_and_wind_up(
+    loop: Loop, bar: Bar | None, callback: Callable[..., object] | None, deadline: float
+) -> Status:
+    """`_advance`. Evaluations that are then running are waited for, except after Ctrl-C."""
+    waits = True
+    try:
+        return _advance(loop, bar, callback, deadline)
+    except KeyboardInterrupt:
+        waits = False
+        raise
+    finally:
+        loop.wind_up(waits)
 
 
 def _advance(

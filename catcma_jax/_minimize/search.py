@@ -96,6 +96,7 @@ def update(
     outcomes: Outcome,
     is_told: jax.Array | None,
     cost: jax.Array | int,
+    delay: jax.Array | None = None,
 ) -> Search:
     """The search after one generation.
 
@@ -106,12 +107,14 @@ def update(
         outcomes: Its outcomes, `(λ, ...)`.
         is_told: `()`, which runs learn from it, or `None` for all. The others stay as they are.
         cost: `()`, how many evaluations it took. Repeated points may have been free.
+        delay: `()`, as in `BaseRun.update`.
     """
     old = search.run
     if is_told is not None:  # a run that is told only NaN spares its batch the decomposition
         values = jax.tree.map(lambda x: jnp.where(is_told, x, jnp.nan), outcomes.replace(aux=None))
         outcomes = values.replace(aux=outcomes.aux)
-    new = old.update(stage.config, draw, outcomes).replace(evaluations=old.evaluations + cost)
+    new = old.update(stage.config, draw, outcomes, delay)
+    new = new.replace(evaluations=old.evaluations + cost)
     return _with_run(stage, search, new if is_told is None else select(is_told, new, old))
 
 
@@ -122,6 +125,14 @@ def preview(
     old = search.run
     new = select(cost > 0, old.preview(stage.config, points, outcomes), old)
     return _with_run(stage, search, new.replace(evaluations=old.evaluations + cost))
+
+
+def record(
+    stage: Stage, search: Search, points: Point, outcomes: Outcome, mask: jax.Array, teaches: bool
+) -> Search:
+    """`BaseRun.record` in the runs where the `()` mask holds. It spends no budget."""
+    new = search.run.record(stage.config, points, outcomes, teaches)
+    return _with_run(stage, search, select(mask, new, search.run))
 
 
 def final_status(search: Search, stop: jax.Array, has_next_stage: jax.Array) -> jax.Array:

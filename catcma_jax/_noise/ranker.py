@@ -79,7 +79,10 @@ class NoisyRanker(Ranker):
         adaptation, new = rate_adaptation.update(
             config, self.adaptation, self.reevaluation, old, new, points, ranking
         )
-        state = reevaluation.update_average(config, self.reevaluation, new, adaptation.factor)
+        assert ranking.is_excluded is not None
+        state = reevaluation.update_average(
+            config, self.reevaluation, new, adaptation.factor, ranking.is_excluded.any(axis=0)
+        )
         return self.replace(reevaluation=state, adaptation=adaptation), new
 
     def restarted(self, config: Config, distribution: Distribution, incumbent: Incumbent) -> Self:

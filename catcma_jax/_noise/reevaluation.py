@@ -137,11 +137,13 @@ def observe(
 
 
 def update_average(
-    config: Config, state: Reevaluation, d: Distribution, factor: jax.Array
+    config: Config, state: Reevaluation, d: Distribution, factor: jax.Array, had_row: jax.Array
 ) -> Reevaluation:
     """Add the centre of `d` to the averages, and begin a new series if one is due.
 
-    `factor` is the `()` factor on the learning rates. The lower it is, the longer both last.
+    `factor` is the `()` factor on the learning rates. The lower it is, the longer both last. A
+    generation counts towards the series only if it `had_row` for the recommendation, since a late
+    evaluation would otherwise find its series over.
     """
     age = state.age + 1
     share = jnp.maximum(_share_to_keep_up(state, d, factor), _FAST_RECENCY / age)
@@ -149,7 +151,8 @@ def update_average(
     mean, q = jax.tree.map(
         lambda x, old: old + share * (x - old), _centre(d), (state.mean, state.q)
     )
-    state = state.replace(mean=mean, q=q, age=age, generations_left=state.generations_left - 1)
+    left = state.generations_left - had_row.astype(age.dtype)
+    state = state.replace(mean=mean, q=q, age=age, generations_left=left)
     length = jnp.maximum(2, jnp.minimum(_STEPS_PER_SERIES / factor, _LONGEST_SHARE * age))
     next_series = state.replace(
         point=_recommendation(config, state), count=0 * age, generations_left=jnp.round(length)

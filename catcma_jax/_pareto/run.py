@@ -100,7 +100,9 @@ class MultiObjectiveRun(BaseRun):
         )
         return super().inject(config, points)._replace(origin=origin)
 
-    def update(self, config: Config, draw: Draw, outcomes: Outcome) -> Self:
+    def update(
+        self, config: Config, draw: Draw, outcomes: Outcome, delay: jax.Array | None = None
+    ) -> Self:
         assert isinstance(config, ParetoConfig)
         members, size = self._members_in_lanes(config, self.key), config.population_size
         points, z, is_sampled = draw.points, draw.z, None
@@ -120,7 +122,8 @@ class MultiObjectiveRun(BaseRun):
         )
         own = members.key[0]
         origin = None if is_sampled is None else jnp.where(is_sampled, own, ~own)
-        members = members.update(config.member, Draw(points, z, origin), scored)
+        delay = None if delay is None else _merge_members(_for_each_member(config, delay))
+        members = members.update(config.member, Draw(points, z, origin), scored, delay)
         has_added = ((scored.fitness < 0) & is_feasible(scored, axis=1)).any(axis=0)
         stagnation = jnp.where(has_added, 0, _merge_members(self.stagnation) + 1)
         members, stagnation = _restart_stagnant(config, members, stagnation, archive, self.key)

@@ -107,7 +107,8 @@ class Result(Record):
         """With `jit=False`, every evaluation in order, as `pandas.DataFrame` takes them.
 
         The keys are `generation`, `fitness`, `params.<name>` and `aux.<name>`; with
-        constraints, `feasible` and `constraints.<name>`; and with `runs`, `run`.
+        constraints, `feasible` and `constraints.<name>`; with `runs`, `run`; and with `workers`,
+        `timeout` or `catch`, `seconds` and `error`.
         """
         trials = self._trials
         return None if trials is None else trials.rows(self._space, np.ndim(self.fitness) > 0)
@@ -192,6 +193,11 @@ class Result(Record):
         lines["best params" if np.ndim(self.fitness) else "params"] = f"\n{'':15}".join(values)
         title = f"Result of {np.size(self.fitness):,} runs" if np.ndim(self.fitness) else "Result"
         return "\n".join([title, *(f"  {name:13}{text}" for name, text in lines.items())])
+
+
+def trial_auxes(result: Any) -> list[Any]:
+    """The aux of each row of a `Result`'s or a `Front`'s `trials`, as the objective gave it."""
+    return [trial.outcome.aux for trial in result._trials]
 
 
 def unwrap_fixed(aux: Any) -> Any:

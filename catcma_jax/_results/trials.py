@@ -17,6 +17,7 @@ from catcma_jax._space.point import Point
 from catcma_jax._space.space import Space
 
 MOST_KEPT_CODES = 2**27
+KNOWN = -1  # the generation of a trial that was given as `known`
 Position = tuple[int, int, int]  # a run, a generation, and a row in that
 
 
@@ -25,14 +26,21 @@ class Trial:
     """One evaluation.
 
     Attributes:
-        position: Its run, its generation, and its row in that.
+        position: Its run, its generation, and its row in that. With `workers`, rows are in order of
+            arrival, and one that is not ranked is negative. A `known` one has the generation −1.
         point: Its NumPy codes, or `None` once there are too many to keep.
         outcome: With Python floats and lists of them, or `None` until it has finished.
+        seconds: How long it ran, if it was timed.
+        error: What made it a failed trial, if it raised, died or timed out.
+        drawn_at: With `workers`, the generation that drew it, and its number among those draws.
     """
 
     position: Position
     point: Point | None
     outcome: Outcome | None = None
+    seconds: float | None = None
+    error: str | None = None
+    drawn_at: tuple[int, int] | None = None
 
     @property
     def feasible_fitness(self) -> float:
@@ -67,9 +75,9 @@ class TrialLog:
         """The trial of a run, generation and row."""
         return self._by_position.get(position)
 
-    def so_far(self, untold: list[Trial], auxes: list[object]) -> "TrialsSoFar":
+    def so_far(self, untold: list[Trial], auxes: list[object], is_timed: bool) -> "TrialsSoFar":
         """A view of the log as it is now, with the trials of unfinished generations after it."""
-        return TrialsSoFar(self._by_position, len(self._by_position), untold, auxes)
+        return TrialsSoFar(self._by_position, len(self._by_position), untold, auxes, is_timed)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,6 +88,7 @@ class TrialsSoFar:
         told: The log's trials, which may grow. Only the first `count` belong to this result.
         untold: The finished trials of unfinished generations.
         auxes: The aux of each run's incumbent; for a front, a list by row.
+        is_timed: Whether rows have `seconds` and `error`.
         run: The one run that it shows, if not all.
     """
 
@@ -87,6 +96,7 @@ class TrialsSoFar:
     count: int
     untold: list[Trial]
     auxes: list[object]
+    is_timed: bool = False
     run: int | None = None
 
     def __iter__(self) -> Iterator[Trial]:
@@ -113,8 +123,12 @@ class TrialsSoFar:
         for trial in self:
             assert trial.outcome is not None
             run, generation, _ = trial.position
-            row = ({"run": run} if has_runs else {}) | {"generation": generation}
-            rows.append(row | flat_record(space, trial.point, trial.outcome))
+            row: dict[str, object] = {"run": run} if has_runs else {}
+            row |= {"generation": generation} | flat_record(space, trial.point, trial.outcome)
+            if self.is_timed:
+                seconds = math.nan if trial.seconds is None else trial.seconds
+                row |= {"seconds": seconds, "error": trial.error}
+            rows.append(row)
         return rows
 
 

@@ -38,6 +38,11 @@ def of_coordinates(flags: Point) -> jax.Array:
     return jnp.concatenate([x for x in flags[:2] if x is not None], axis=-2)
 
 
+def point_at(points: Point, index: int | tuple[int | slice, ...]) -> Point:
+    """Each kind's codes at an index, such as a row's number. It is quicker than a `tree.map`."""
+    return Point(*(None if x is None else x[index] for x in points))
+
+
 def overridden(points: Point, fixed: Point | None) -> Point:
     """Points with each of the `fixed` codes that is not negative in the place of their own."""
     by_kind = zip(fixed or (None,) * 3, points, strict=True)

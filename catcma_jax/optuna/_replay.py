@@ -3,8 +3,13 @@
 The trials, in the order they finished, determine the state: each λ of them are told as one
 generation, whoever drew them. So nothing else needs storing, and processes that share a study
 cannot overwrite each other's work.
+
+Trials that run side by side are treated as `minimize` treats the results of `workers`. Their times
+of starting and finishing show which generation drew each, and so how late it is.
 """
 
+import bisect
+import datetime
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -14,12 +19,13 @@ import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from catcma_jax import CatCMA, Outcome, ParetoCatCMA
-from catcma_jax._ask_tell.optimiser import from_parts
+from catcma_jax._ask_tell.optimiser import from_parts, steps_of
 from catcma_jax._configuration.components import is_noisy
+from catcma_jax._core.generation import Draw
 from catcma_jax._core.run import Run
 from catcma_jax._minimize.devices import on_the_cpu
 from catcma_jax._minimize.python.cache import EvaluationCache
-from catcma_jax._results.state import ParetoState, State, to_run
+from catcma_jax._results.state import ParetoState, State, checked_draw, to_run
 from catcma_jax._space.point import Point
 from catcma_jax.optuna import _encoding
 from catcma_jax.optuna._config import space_and_config
@@ -34,9 +40,6 @@ _STARTUP_TRIALS = 10
 # A branch shows its parameters only when it is chosen. So the startup goes on until each choice
 # that may select a branch has been made this many times, but for no more than this many trials.
 _MIN_VISITS_PER_CHOICE, _MAX_STARTUP_TRIALS = 2, 50
-# Once this many generations of trials wait, they are told even if they differ from the categories
-# that the local search has fixed: those may leave too few points to fill a generation.
-_MAX_WAITING_GENERATIONS = 4
 
 Codes = dict[int, Code]  # by the index of the parameter among the searched ones
 
@@ -49,12 +52,15 @@ class _WaitingTrial(NamedTuple):
         outcome: Its fitness and constraint values.
         finish_order: 1 for the study's first trial to finish, 2 for the second, and so on.
         number: Optuna's number for it, which gives the order in which trials started.
+        started: When it did, and `finished` when it finished.
     """
 
     codes: Codes
     outcome: Outcome
     finish_order: int
     number: int
+    started: datetime.datetime
+    finished: datetime.datetime
 
 
 class Replay:
@@ -109,7 +115,8 @@ class Replay:
         self._trials_read = 0  # of `history.finished`
         self._last_told = 0  # the highest `finish_order` that the state has taken in
         self._waiting: list[_WaitingTrial] = []
-        self._fixed_categories: Codes = {}  # those that the local search has fixed for now
+        self._told_at: list[datetime.datetime] = []  # when each generation's last trial finished
+        self._restarted_at = 0  # the generation
         self._populations: dict[int, dict[int, np.ndarray]] = {}  # this generation's, by batch
         self._warm_start_after_range_change(TrialToOutcome(signs, self.constraints))
 
@@ -128,7 +135,9 @@ class Replay:
         else:
             # The row follows from the trial's number, so workers take different rows without
             # having to see each other's trials.
-            batch, row = divmod(number - self._last_told, self._opt.population_size)
+            batch, row = divmod(
+                number - self._started_before_last_tell(), self._opt.population_size
+            )
             codes = self._sampled_codes(batch, row)
         point, cache = self._rounded(self._point(codes)), self._evaluation_cache
         if not self._is_noisy and cache.add(point, number) != number:
@@ -197,38 +206,49 @@ class Replay:
             codes = self._cache_point(trial)
             # A value out of range has no code, and its trial is not told.
             if codes and len(codes) == len(self.searched.keys() & parameters_of(trial)):
+                assert trial.datetime_complete is not None
+                times = trial.datetime_start or trial.datetime_complete, trial.datetime_complete
+                numbers = self._trials_read, trial.number
                 self._waiting.append(
-                    _WaitingTrial(codes, self._to_outcome(trial), self._trials_read, trial.number)
+                    _WaitingTrial(codes, self._to_outcome(trial), *numbers, *times)
                 )
         if self._state is None and self._is_starting_up():
             return
-        while trials := self._next_generation():
-            # Each row of a multi-objective generation belongs to one member run, and the trials
-            # took the rows in the order of their numbers.
-            rows = sorted(trials, key=lambda x: x.number) if self._is_multi_objective else trials
-            with on_the_cpu():
-                self._tell([row.codes for row in rows], [row.outcome for row in rows])
-            for told in trials:
-                self._waiting.remove(told)
-            self._populations = {}
-            self._last_told = max(self._last_told, trials[-1].finish_order)
-            self.generation += 1
+        with on_the_cpu():
+            while trials := self._next_generation():
+                self._tell(trials)
 
     def _next_generation(self) -> list[_WaitingTrial]:
-        """The first λ waiting trials that can be told now, or none if there are fewer."""
-        size = self._opt.population_size
-        trials = list(itertools.islice(filter(self._can_be_told, self._waiting), size))
-        return trials if len(trials) == size else []
+        """Take the first λ waiting trials out of the queue, or none if there are fewer.
 
-    def _can_be_told(self, trial: _WaitingTrial) -> bool:
-        """Whether a trial agrees with the fixed categories, or too many trials are waiting.
-
-        A trial with other categories says nothing about the ones that the local search is trying.
+        Those that began before the last restart would pull the new search back. They are taken out
+        first, and only offered to the incumbent.
         """
-        is_overdue = len(self._waiting) >= _MAX_WAITING_GENERATIONS * self._opt.population_size
-        return is_overdue or all(
-            trial.codes.get(index, code) == code for index, code in self._fixed_categories.items()
-        )
+        size = self._opt.population_size
+        obsolete = [x for x in self._waiting if self._drawn_in(x) < self._restarted_at]
+        current = [x for x in self._waiting if self._drawn_in(x) >= self._restarted_at]
+        if len(current) < size:
+            return []
+        last = current[size - 1].finish_order
+        self._waiting = [x for x in self._waiting if x.finish_order > last]
+        obsolete = [] if self._is_noisy else [x for x in obsolete if x.finish_order < last]
+        for first in range(0, len(obsolete), size):
+            rows = list(itertools.islice(itertools.cycle(obsolete[first : first + size]), size))
+            assert self._state is not None
+            new = steps_of(self._opt).record(self._state, *self._encoded(self._state, rows))
+            self._state = new.replace(rates=self._state.rates)
+        return current[:size]
+
+    def _drawn_in(self, trial: _WaitingTrial) -> int:
+        """How many generations had been told when a trial started."""
+        return bisect.bisect_right(self._told_at, trial.started)
+
+    def _started_before_last_tell(self) -> int:
+        """How many trials had started when the last generation was told."""
+        history, count = self._history, self._last_told
+        for trial in history.finished[count:] + history.unfinished if self._told_at else ():
+            count += trial.datetime_start is not None and trial.datetime_start < self._told_at[-1]
+        return count
 
     def _is_starting_up(self) -> bool:
         """Whether more uniformly drawn trials must finish before the first generation is told."""
@@ -252,10 +272,27 @@ class Replay:
             and (condition or parameter in parents)
         }
 
-    def _tell(self, points: list[Codes], outcomes: list[Outcome]) -> None:
-        """Update the state with one generation of λ trials, and restart it if it has converged."""
-        opt, is_multi_objective = self._opt, self._is_multi_objective
+    def _tell(self, trials: list[_WaitingTrial]) -> None:
+        """Update the state with one generation of λ trials, and restart it if that is due."""
+        opt = self._opt
         state = opt.init(self._seed) if self._state is None else self._state
+        # Each row of a multi-objective generation belongs to one member run, and the trials took
+        # the rows in the order of their numbers.
+        rows = sorted(trials, key=lambda x: x.number) if self._is_multi_objective else trials
+        delay = np.asarray(np.mean([self.generation - self._drawn_in(trial) for trial in trials]))
+        new = steps_of(opt).tell(state, *self._encoded(state, rows), delay)
+        self._state, self._populations = new.replace(rates=state.rates), {}
+        self._told_at.append(max([trials[-1].finished, *self._told_at[-1:]]))
+        self._last_told, self.generation = trials[-1].finish_order, self.generation + 1
+        if not self._is_multi_objective and self._run().is_restart_due(fresh=False):
+            self._state, self._restarted_at = opt.restart(self._state), self.generation
+
+    def _encoded(
+        self, state: State | ParetoState, trials: list[_WaitingTrial]
+    ) -> tuple[Draw, Outcome]:
+        """λ trials as injected points, and their outcomes."""
+        opt, is_multi_objective = self._opt, self._is_multi_objective
+        points = [trial.codes for trial in trials]
         if any(len(codes) < len(self._distributions) for codes in points):
             # A trial says nothing of a parameter that it did not ask for. It gets the centre's
             # value, or with several objectives the one that its row's member run draws.
@@ -268,19 +305,10 @@ class Replay:
         columns = {
             index: np.array([codes[index] for codes in points]) for index in self._distributions
         }
-        constraints = [x.constraints for x in outcomes] if self.constraints else None
-        population, fitness = opt.encode(state, columns), [x.fitness for x in outcomes]
-        self._state = opt.tell(state, population, fitness, constraints)
-        if is_multi_objective:
-            return
-        self._state = opt.restart(self._state)
-        if (fixed := self._run().restarter.fixed_codes) is not None:
-            codes = {
-                index: fixed.categories[slot.span.start]
-                for index, slot in enumerate(self._space.slots)
-                if slot.kind == "categories"
-            }
-            self._fixed_categories = {index: code for index, code in codes.items() if code >= 0}
+        fitness = np.array([x.outcome.fitness for x in trials], float)
+        constraints = np.array([x.outcome.constraints for x in trials], float)
+        draw = checked_draw(opt.encode(state, columns), self._space)
+        return draw, Outcome(fitness, constraints if self.constraints else None)
 
     def _sampled_codes(self, batch: int, row: int) -> Codes:
         """One row of a population that is drawn from the current state.

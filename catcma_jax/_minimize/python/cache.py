@@ -48,11 +48,15 @@ class EvaluationCache(Generic[_Entry]):
 
     def get(self, point: Point) -> _Entry | None:
         """The entry of a point, or `None` if it has none."""
-        return self.entries.get(self._key(point))
+        return self.entries.get(self.key(point))
 
     def add(self, point: Point, entry: _Entry) -> _Entry:
         """Give a point an entry, unless it has one. Returns the entry that it then has."""
-        return self.entries.setdefault(self._key(point), entry)
+        return self.entries.setdefault(self.key(point), entry)
+
+    def key(self, point: Point) -> bytes:
+        """`keys` for one point."""
+        return self.keys(Point(*(None if x is None else x[None] for x in point)), 1)[0]
 
     def keys(self, points: Point, count: int) -> list[bytes]:
         """The key of each of `(count, ...)` points. Equal points have equal keys."""
@@ -69,7 +73,7 @@ class EvaluationCache(Generic[_Entry]):
 
     def remove(self, point: Point) -> None:
         """Drop the entry of a point, if it has one."""
-        self.entries.pop(self._key(point), None)
+        self.entries.pop(self.key(point), None)
 
     def new_point_near(
         self,
@@ -125,6 +129,3 @@ class EvaluationCache(Generic[_Entry]):
             with np.errstate(over="ignore"):
                 moved = codes[i] * 10**step if is_log else codes[i] + step
             codes[i] = np.clip(moved, reals.low[i], reals.high[i])
-
-    def _key(self, point: Point) -> bytes:
-        return self.keys(Point(*(None if x is None else x[None] for x in point)), 1)[0]

@@ -1,82 +1,143 @@
-"""Evaluating a generation's trials, here or on an executor, to the same result."""
+"""Evaluating a whole generation's trials, here or in a pool, to the same result."""
 
-import concurrent.futures
+import collections
+import dataclasses
+import functools
 import time
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
-from typing import NamedTuple
 
+from catcma_jax._minimize import devices
+from catcma_jax._minimize.objective import Objective
+from catcma_jax._minimize.python.generation import PendingGeneration
+from catcma_jax._minimize.python.stepper import RunSummary
 from catcma_jax._results.trials import Trial
+from catcma_jax._space.space import Space
+from catcma_jax._workers.pool import Pool, Report
 
-_SECONDS_BETWEEN_LOOKS = 0.25  # at the clock and, on some systems, for Ctrl-C
+FAILURES_THAT_SHOW_A_BUG = 20
 
 
-class Job(NamedTuple):
-    """One call of the objective, with its `arguments`, which gives the outcomes of some trials."""
+@dataclasses.dataclass(slots=True, eq=False)
+class Job:
+    """One call of the objective.
+
+    Attributes:
+        trials: Those that it gives the outcomes of.
+        arguments: The params, and the key if there is one. The caller's `args` follow them.
+        has_ended: Whether a pool has reported it.
+        error: What it ends the search with, if anything.
+    """
 
     trials: list[Trial]
     arguments: tuple[object, ...]
+    has_ended: bool = False
+    error: BaseException | None = None
 
 
-def evaluate(
-    fn: Callable[..., object],
+class FirstErrors:
+    """Tells a bug from failures: an objective whose first evaluations all raise, or all die.
+
+    Those are the first to start. The first to end might all be failures only for being quick.
+    """
+
+    def __init__(self) -> None:
+        self._errors: dict[Trial, BaseException | None] | None = {}
+
+    def clear_suspicion(self) -> None:
+        """Note that an evaluation of this objective has run without an error."""
+        self._errors = None
+
+    def started(self, job: Job) -> None:
+        """Note a job, in the order that they start."""
+        if self._errors is not None:
+            room = FAILURES_THAT_SHOW_A_BUG - len(self._errors)
+            self._errors |= dict.fromkeys(job.trials[:room])
+
+    def ended(self, job: Job, report: Report) -> BaseException | None:
+        """Note how a job ended. Returns the first error, if this one shows that it is a bug."""
+        if self._errors is None or job.trials[0] not in self._errors:
+            return None
+        if report.error is None or report.has_timed_out:
+            self.clear_suspicion()
+            return None
+        self._errors |= dict.fromkeys(self._errors.keys() & job.trials, report.error)
+        errors = [error for error in self._errors.values() if error is not None]
+        if len(errors) < FAILURES_THAT_SHOW_A_BUG:
+            return None
+        errors[0].add_note(f"The first {len(errors)} evaluations all failed, so catch let it out.")
+        return errors[0]
+
+
+def make_jobs(
+    space: Space,
+    objective: Objective,
+    generation: PendingGeneration,
+    trials: list[Trial],
+    now: RunSummary,
+) -> list[Job]:
+    """The calls of the objective for some of a generation's trials, with the key that `now` has."""
+    if not trials:
+        return []
+    key: tuple[object, ...] = ()
+    if objective.with_key:
+        with devices.on_the_cpu():
+            key = objective.arguments(None, now.key)[1:]
+    if objective.batched:
+        points = PendingGeneration.of_trials(trials).points
+        return [Job(trials, (space.params(space.plain(points, (len(trials),))), *key))]
+    params = space.each_plain(generation.points, generation.size)
+    return [Job([trial], (params[trial.position[2]], *key)) for trial in trials]
+
+
+def error_text(error: BaseException) -> str:
+    """An error's class and message."""
+    try:
+        return f"{type(error).__name__}: {error}".removesuffix(": ")
+    except Exception:  # its own `__str__` has failed
+        return type(error).__name__
+
+
+def evaluate_here(
+    call: Callable[[Job], None], jobs: list[Job], is_needed: Callable[[Job], bool], deadline: float
+) -> None:
+    """`call` each job in turn. The other arguments are as for `evaluate_in_pool`."""
+    for job in jobs:
+        if job is not jobs[0] and time.monotonic() >= deadline:
+            return
+        if is_needed(job):
+            call(job)
+
+
+def evaluate_in_pool(
+    pool: Pool,
+    receive: Callable[[Job, Report], None],
     jobs: list[Job],
-    executor: Executor | None,
-    finish: Callable[[Job, object], None],
     is_needed: Callable[[Job], bool],
     deadline: float,
 ) -> None:
-    """Call `fn` for each job, with the same effect in whatever order the calls end.
+    """Run jobs, with the same effect in whatever order they end.
 
     Args:
-        fn: The objective.
-        jobs: In the order in which they count. The error raised is that of the first that fails.
-        executor: Where to call it, or `None` for here.
-        finish: Is given each job and its value, as soon as it has one.
-        is_needed: Whether a job still counts, once those before it have finished.
+        pool: Where to run them.
+        receive: Is given each job's report as soon as there is one, and marks the job as ended.
+        jobs: In the order in which they count. The error raised is that of the first that has one.
+        is_needed: Whether a job still counts, once those before it have ended.
         deadline: By `time.monotonic`. Past it, only the first job and running ones are waited for.
     """
-    if executor is None:
-        for job in jobs:
-            if job is not jobs[0] and time.monotonic() >= deadline:
-                return
-            if is_needed(job):
-                finish(job, fn(*job.arguments))
-        return
-
-    waiting: dict[Future[object], Job] = {}
-
-    def collect(timeout: float) -> None:
-        done, _ = concurrent.futures.wait(waiting, timeout, concurrent.futures.FIRST_COMPLETED)
-        for future in done:
-            job = waiting.pop(future)
-            if not future.cancelled() and future.exception() is None:
-                try:
-                    finish(job, future.result())
-                except (TypeError, ValueError) as error:  # raised in its turn, like any other
-                    unreadable[future] = error
-
-    unreadable: dict[Future[object], Exception] = {}
-    waits_for_running = True
+    unstarted, waits = collections.deque(jobs), True
     try:
-        for job in jobs:
-            waiting[executor.submit(fn, *job.arguments)] = job
-        for future, job in list(waiting.items()):
-            if not is_needed(job):
-                continue
-            while future in waiting:
+        for job in filter(is_needed, jobs):
+            while not job.has_ended:
                 if job is not jobs[0] and time.monotonic() >= deadline:
                     return
-                collect(_SECONDS_BETWEEN_LOOKS)
-            future.result()
-            if future in unreadable:
-                raise unreadable[future]
+                while unstarted and pool.has_room:
+                    if is_needed(first := unstarted.popleft()):
+                        pool.start(first.arguments, functools.partial(receive, first))
+                pool.collect()
+            if job.error is not None:
+                raise job.error
     except KeyboardInterrupt:
-        waits_for_running = False
+        waits = False
         raise
     finally:
-        for future in [future for future in waiting if future.cancel()]:
-            del waiting[future]
-        collect(0)
-        while waiting and waits_for_running:
-            collect(_SECONDS_BETWEEN_LOOKS)
+        pool.wind_up(waits)

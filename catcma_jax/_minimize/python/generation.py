@@ -30,6 +30,7 @@ class PendingGeneration:
         trials: The trial that gives each row its outcome, as far as the budget goes.
         new: Those of them that are its own, and not earlier trials of the same point.
         replaced: The rows whose points are not the ones drawn.
+        delay: The mean number of generations that were told since its rows were drawn.
     """
 
     number: int
@@ -39,6 +40,14 @@ class PendingGeneration:
     trials: list[Trial] = dataclasses.field(default_factory=list)
     new: list[Trial] = dataclasses.field(default_factory=list)
     replaced: list[int] = dataclasses.field(default_factory=list)
+    delay: float = 0
+
+    @classmethod
+    def of_trials(cls, trials: list[Trial]) -> "PendingGeneration":
+        """A whole generation of these finished trials, which costs nothing."""
+        kinds = zip(*(trial.point or () for trial in trials), strict=True)
+        points = Point(*(None if rows[0] is None else np.stack(rows) for rows in kinds))
+        return cls(0, points, len(trials), math.nan, trials, [], list(range(len(trials))))
 
     def finished_rows(self) -> list[tuple[int, Trial]]:
         """The rows that count and have an outcome, each with its trial."""
@@ -46,8 +55,8 @@ class PendingGeneration:
 
     def evaluated(self) -> list[Trial]:
         """The new trials that count and have an outcome."""
-        end = self._end()
-        return [x for x in self.new if x.outcome is not None and x.position[2] < end]
+        after_target = range(self._end(), self.size)
+        return [x for x in self.new if x.outcome is not None and x.position[2] not in after_target]
 
     def unevaluated(self) -> list[Trial]:
         """The new trials that count and have no outcome yet."""
@@ -84,25 +93,43 @@ class BudgetTracker:
     Args:
         lane: The run's number.
         cache: Its trials by point, or `None` if repeated points have to be evaluated again.
+
+    Attributes:
+        newest: Its latest trials, among which are all that have yet to finish.
     """
 
     def __init__(self, lane: int, cache: EvaluationCache[Trial] | None) -> None:
         self.lane, self._cache = lane, cache
         self._last_with_new_point: int | None = None  # a generation's number
-        self._newest: list[Trial] = []
+        self.newest: list[Trial] = []
         self._found_no_new_point = False
 
     @property
+    def has_every_point(self) -> bool:
+        """Whether every point of the space has a trial, as far as it can find any."""
+        return self._found_no_new_point or (self._cache is not None and self._cache.is_full)
+
+    @property
     def is_space_exhausted(self) -> bool:
-        """Whether the run has evaluated every point of its space, as far as it can find any."""
-        has_all = self._found_no_new_point or (self._cache is not None and self._cache.is_full)
-        return has_all and all(trial.outcome is not None for trial in self._newest)
+        """Whether all those trials have finished too."""
+        return self.has_every_point and all(x.outcome is not None for x in self.newest)
 
     def record(self, trial: Trial) -> None:
         """Take note of a trial that was not just drawn, such as one from a checkpoint."""
         if self._cache is not None and trial.point is not None:
             self._cache.add(trial.point, trial)
         self._last_with_new_point = max(self._last_with_new_point or 0, trial.position[1])
+
+    def has(self, point: Point) -> bool:
+        """Whether a point need not be evaluated, because it has been or is being."""
+        return self._cache is not None and self._cache.get(point) is not None
+
+    def new_point_near(self, point: Point, seed: list[int]) -> Point | None:
+        """A point that it does not have, as near to one that it has as can be found; or `None`."""
+        assert self._cache is not None
+        other = self._cache.new_point_near(point, np.random.default_rng(seed))
+        self._found_no_new_point |= other is None
+        return other
 
     def assign_trials(
         self,
@@ -134,8 +161,7 @@ class BudgetTracker:
             point = trial.point or drawn
             earlier = entries.get(key) if point is drawn or not cache else cache.get(point)
             if cache and earlier and is_stuck and row >= size // 2:
-                other = cache.new_point_near(drawn, np.random.default_rng([*map(int, seed), row]))
-                self._found_no_new_point |= other is None
+                other = self.new_point_near(drawn, [*map(int, seed), row])
                 if other is not None:
                     trial, point, earlier = Trial(position, other), other, None
             if not earlier:
@@ -150,4 +176,4 @@ class BudgetTracker:
             if point is not drawn and not all(map(np.array_equal, point, drawn)):
                 generation.replace(row, point)
             generation.trials.append(earlier or trial)
-        self._newest = generation.new
+        self.newest = generation.new

@@ -1,15 +1,14 @@
 """The loop for any Python function. It keeps each evaluation, and repeats one only under noise."""
 
 import math
-from concurrent.futures import Executor
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from catcma_jax._checkpoint.search import Checkpoint
 from catcma_jax._configuration.arguments import with_counts
-from catcma_jax._configuration.components import is_noisy
+from catcma_jax._configuration.components import has_surrogate, is_noisy
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._core.termination import Status, is_finished
 from catcma_jax._minimize import devices, loop
@@ -19,8 +18,16 @@ from catcma_jax._minimize.devices import Placement
 from catcma_jax._minimize.loop import Beginning, Loop, Progress
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._minimize.python.cache import EvaluationCache
-from catcma_jax._minimize.python.evaluation import Job, evaluate
+from catcma_jax._minimize.python.evaluation import (
+    FirstErrors,
+    Job,
+    error_text,
+    evaluate_here,
+    evaluate_in_pool,
+    make_jobs,
+)
 from catcma_jax._minimize.python.generation import BudgetTracker, PendingGeneration
+from catcma_jax._minimize.python.known import KnownTrials, worth_recording
 from catcma_jax._minimize.python.stepper import RunSummary, Stepper, read_told_table
 from catcma_jax._minimize.search import Search
 from catcma_jax._minimize.stages import Stage
@@ -29,8 +36,10 @@ from catcma_jax._results.front import Front
 from catcma_jax._results.outcomes import OutcomeFormat
 from catcma_jax._results.result import Result, Snapshot
 from catcma_jax._results.state import signed
-from catcma_jax._results.trials import Position, Trial, TrialLog
+from catcma_jax._results.trials import KNOWN, Position, Trial, TrialLog
+from catcma_jax._space.point import Point, point_at
 from catcma_jax._space.space import Space
+from catcma_jax._workers.pool import Pool, Report
 
 _ONE_NUMBER = OutcomeFormat(1, 0)
 
@@ -43,8 +52,16 @@ class PythonLoop(Loop):
 
     The objective's own aux stays with its `Trial`. The compiled runs keep, as their aux, the
     generation and row of the incumbent's trial.
+
+    Args:
+        space: The checked space, with its `stages` and its `checkpoint`, as in `Loop`.
+        runs: How many, or `None` for one without an axis.
+        objective: What to evaluate.
+        pool: Where to, or `None` for plain calls.
+        known: Finished trials that cost nothing.
     """
 
+    is_asynchronous: ClassVar[bool] = False
     _stepper: Stepper
 
     def __init__(
@@ -54,10 +71,11 @@ class PythonLoop(Loop):
         runs: int | None,
         checkpoint: Checkpoint | None,
         objective: Objective,
-        executor: Executor | None,
+        pool: Pool | None,
+        known: list[Trial],
     ) -> None:
         super().__init__(space, stages, devices.one_batch(runs), checkpoint)
-        self._objective, self._executor = objective, executor
+        self._objective, self._pool = objective, pool
         self._budget, config = int(stages[0].history_counts[-1]), stages[0].config
         self._is_noisy = is_noisy(config)
         # With noise or a key, a point has another value each time.
@@ -70,6 +88,10 @@ class PythonLoop(Loop):
         self._pending: dict[int, PendingGeneration] = {}  # by run
         self._from_journal: dict[Position, Trial] = {}  # of generations yet to be drawn again
         self._format: OutcomeFormat | None = None  # until an outcome has shown it
+        self._format_source = "before that"
+        self._known = KnownTrials(config, known)
+        self._starts: dict[int, Point] = {}  # by run, if a known point has displaced `start`
+        self._first_errors = FirstErrors()
 
     @property
     def search(self) -> Search:
@@ -78,7 +100,7 @@ class PythonLoop(Loop):
 
     @search.setter
     def search(self, search: Search) -> None:
-        self._stepper = Stepper(self.stage, search)
+        self._stepper = Stepper(self.stage, search, self.is_asynchronous)
 
     def begin(self, beginning: Beginning) -> None:
         config = self.stage.config
@@ -91,17 +113,11 @@ class PythonLoop(Loop):
         self.has_begun, run = True, self.search.run
         if not np.all(run.incumbent.has_no_fitness) and not config.constraints:
             self._format = OutcomeFormat(config.objectives, 0)
-        told = np.asarray(run.generation)
-        for trial in self.checkpoint.read_trials() if self.checkpoint else ():
-            assert trial.outcome is not None
-            self._check_format(trial.outcome)
-            lane, generation, _ = trial.position
-            if generation < told[lane]:
-                self._trackers[lane].record(trial)
-                self._log.add([trial])
-            else:
-                self._from_journal[trial.position] = trial
+        self._read_journal(np.asarray(run.generation))
+        self._show_known(known := self._known.add_given())
         self.save()  # before anything is evaluated, in case it cannot be written
+        if known and self.checkpoint and not self.checkpoint.is_read_only:
+            self.checkpoint.add_trials(known)
 
     def advance(self, deadline: float) -> Progress:
         if not self._stepper.summaries:
@@ -127,11 +143,12 @@ class PythonLoop(Loop):
             if generation_and_row.ndim > 1:  # the rows of a front
                 return [aux_at(lane, each) for each in generation_and_row]
             position = lane, int(generation_and_row[0]), int(generation_and_row[1])
-            trial = by_position.get(position) or self._log.at(position)
+            trial = by_position.get(position) or self._log.at(position) or self._known.at(position)
             return trial.outcome.aux if trial and trial.outcome else None
 
         of_incumbents = np.reshape(snapshot.aux["trial"], (-1, *config.incumbent_shape, 2))
-        trials = self._log.so_far(untold, [aux_at(*pair) for pair in enumerate(of_incumbents)])
+        auxes = [aux_at(*pair) for pair in enumerate(of_incumbents)]
+        trials = self._log.so_far(untold, auxes, self._pool is not None and self._pool.is_timed)
         outcome_format = self._format or OutcomeFormat(config.objectives, config.constraints)
         return loop.result(snapshot, self.space, outcome_format, trials=trials)
 
@@ -143,6 +160,51 @@ class PythonLoop(Loop):
             now = self._snapshot(Status.RUNNING, self._pending)
             self.checkpoint.save(self.stage_number, self.stage.history_counts, now, whole)
 
+    def close(self) -> None:
+        try:
+            if self._pool is not None:
+                self._pool.close()
+        finally:
+            super().close()
+
+    def _read_journal(self, told: np.ndarray) -> None:
+        """Take in the checkpoint's trials, given how many generations each run has been told."""
+        for trial in self.checkpoint.read_trials() if self.checkpoint else ():
+            assert trial.outcome is not None
+            self._check_format(trial.outcome)
+            self._known.note_stored(trial)
+            lane, generation, _ = trial.position
+            if generation == KNOWN:
+                continue
+            if trial.error is None:
+                self._first_errors.clear_suspicion()
+            if generation < told[lane]:
+                self._trackers[lane].record(trial)
+                self._log.add([trial])
+            else:
+                self._from_journal[trial.position] = trial
+
+    def _show_known(self, new: list[Trial]) -> None:
+        """Put all known trials in the caches, and show the `new` ones to the runs."""
+        if new and self._format is None:
+            self._format_source = "known has"
+        for trial in self._known.trials:
+            assert trial.outcome is not None
+            self._check_format(trial.outcome)
+            for tracker in self._trackers:
+                tracker.record(trial)
+        if self._known.trials and self._beginning.warm.start is not None:
+            # A run keeps its pending start as its incumbent, which a known point displaces.
+            with devices.on_the_cpu():
+                fresh = loop.new_runs(self.placement, self.stage, self._beginning, self._no_trial)
+            starts = jax.device_get(fresh.run.incumbent.point)
+            first = (0,) * len(self.stage.config.incumbent_shape)
+            for lane in range(len(self._trackers)):
+                self._starts[lane] = point_at(starts, (*first, slice(None), lane))
+        if new:
+            shown = worth_recording(new, has_surrogate(self.stage.config))
+            self._stepper.record(range(len(self._trackers)), shown, teaches=True)
+
     def _evaluate_and_tell(self, deadline: float) -> None:
         """Evaluate the drawn points that are new, and tell the generations that are then whole."""
         stepper, size, current, jobs = self._stepper, self.stage.config.population_size, {}, []
@@ -151,9 +213,11 @@ class PythonLoop(Loop):
             current[lane] = PendingGeneration(
                 int(now.generation), stepper.points(lane), size, self._target
             )
+            if not now.generation and lane in self._starts:
+                current[lane].replace(0, self._starts[lane])
             left, seed = self._budget - int(now.evaluations), (now.key_high, now.key_low)
             self._trackers[lane].assign_trials(current[lane], left, self._from_journal, seed)
-            jobs += self._jobs(current[lane], now)
+            jobs += self._jobs(current[lane], current[lane].unevaluated(), now)
         if jobs and self.checkpoint:
             self.checkpoint.require_writable()
         self._pending |= current
@@ -162,9 +226,10 @@ class PythonLoop(Loop):
             first = job.trials[0]
             return math.isnan(self._target) or current[first.position[0]].still_counts(first)
 
-        evaluate(
-            self._objective.fn, jobs, self._executor, self._store_outcomes, is_needed, deadline
-        )
+        if self._pool is None:
+            evaluate_here(self._call, jobs, is_needed, deadline)
+        else:
+            evaluate_in_pool(self._pool, self._receive, jobs, is_needed, deadline)
         if whole := {lane: each for lane, each in current.items() if each.is_whole()}:
             self._stepper.tell(whole)
             self._log_told_generations()
@@ -177,20 +242,35 @@ class PythonLoop(Loop):
                 self._log.add(generation.new)
                 del self._pending[lane]
 
-    def _jobs(self, generation: PendingGeneration, now: RunSummary) -> list[Job]:
-        """The calls of the objective that a generation still needs."""
-        space, objective = self.space, self._objective
-        if not (trials := generation.unevaluated()):
-            return []
-        rest = objective.args
-        if objective.with_key:
-            with devices.on_the_cpu():
-                rest = objective.arguments(None, now.key)[1:]
-        if objective.batched:
-            points = jax.tree.map(lambda *rows: np.stack(rows), *(trial.point for trial in trials))
-            return [Job(trials, (space.params(space.plain(points, (len(trials),))), *rest))]
-        params = space.each_plain(generation.points, generation.size)
-        return [Job([trial], (params[trial.position[2]], *rest)) for trial in trials]
+    def _jobs(
+        self, generation: PendingGeneration, trials: list[Trial], now: RunSummary
+    ) -> list[Job]:
+        """`make_jobs`, for trials that are about to start."""
+        jobs = make_jobs(self.space, self._objective, generation, trials, now)
+        for job in jobs if self._pool else ():
+            self._first_errors.started(job)
+        return jobs
+
+    def _call(self, job: Job) -> None:
+        self._store_outcomes(job, self._objective.fn(*job.arguments, *self._objective.args))
+
+    def _receive(self, job: Job, report: Report) -> None:
+        """Store what a pool reports of a job. An error that ends the search is left in the job."""
+        if job.has_ended:
+            return
+        job.has_ended, job.error = True, report.error if report.is_fatal else None
+        if report.is_fatal:
+            return
+        text = None if report.error is None else error_text(report.error)
+        for trial in job.trials:
+            trial.seconds, trial.error = report.seconds, text
+        failure = [math.nan] * len(job.trials) if self._objective.batched else math.nan
+        try:
+            self._store_outcomes(job, report.value if report.error is None else failure)
+        except (TypeError, ValueError) as error:  # raised in its turn, like any other
+            job.error = error
+        else:
+            job.error = self._first_errors.ended(job, report)
 
     def _store_outcomes(self, job: Job, value: object) -> None:
         """Give a job's trials the outcomes in what the objective returned, and put them on disk."""
@@ -211,7 +291,7 @@ class PythonLoop(Loop):
             return
         own, config = OutcomeFormat.of(outcome), self.stage.config
         if self._format is not None:
-            self._format.check(own, "before that")
+            self._format.check(own, self._format_source)
             return
         self._objective.check_declared_counts(own)
         if (own.objectives, own.constraints) != (config.objectives, config.constraints):
@@ -232,7 +312,7 @@ class PythonLoop(Loop):
             new = loop.new_runs(self.placement, stage, self._beginning, self._no_trial)
         names = "generation", "evaluations", "key", "is_start_pending"
         kept = {name: x for name, x in vars(self.search.run).items() if name in names}
-        stepper = Stepper(stage, new.replace(run=new.run.replace(**kept)))
+        stepper = Stepper(stage, new.replace(run=new.run.replace(**kept)), self.is_asynchronous)
         stepper.take_draws_of(self._stepper)
         self.stages, self._stepper = stages, stepper
 

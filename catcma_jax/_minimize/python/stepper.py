@@ -9,6 +9,7 @@ which holds any code exactly.
   and row; 1 if it has an outcome; and how many evaluations the generation took.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ from catcma_jax._minimize.python.generation import PendingGeneration
 from catcma_jax._minimize.search import Search
 from catcma_jax._minimize.stages import Stage
 from catcma_jax._results.outcomes import flat_constraints
+from catcma_jax._results.trials import Trial
 from catcma_jax._space.point import Point
 from catcma_jax._space.variable import integer_type
 
@@ -82,11 +84,17 @@ class Told(NamedTuple):
 class Stepper:
     """The packed runs of one stage, and the generation that each has drawn.
 
+    Args:
+        stage: The runs'.
+        search: The runs.
+        is_asynchronous: Whether generations are told with delays, and `further_draws` is needed.
+
     Attributes:
         summaries: One for each run, once they have drawn.
+        restarts: How often each run has restarted in this stepper.
     """
 
-    def __init__(self, stage: Stage, search: Search) -> None:
+    def __init__(self, stage: Stage, search: Search, is_asynchronous: bool) -> None:
         stage, search = jax.device_get((stage, search))
         config = self._config = stage.config
         self._inits = stage.inits
@@ -97,6 +105,10 @@ class Stepper:
         self._programs: dict[Function, OfLeaves] = {}
         self._table = np.zeros((len(search.status), config.population_size, _drawn_width(config)))
         self.summaries: list[RunSummary] = []
+        self.restarts = np.zeros(len(search.status), int)
+        # The last arguments of `_draw` and `_update`, which only an asynchronous search pays for.
+        self._first_batch = (np.uint32(0),) * is_asynchronous
+        self._no_delays = (np.zeros(len(search.status)),) * is_asynchronous
 
     def search(self) -> Search:
         """The runs, in NumPy."""
@@ -114,15 +126,43 @@ class Stepper:
 
     def points(self, lane: int) -> Point:
         """A copy of one run's `(λ, ...)` codes."""
-        rows = self._table[lane]
-        return Point(*[kind and rows[:, kind[0]].astype(kind[1]) for kind in self._code_columns])
+        return self._codes(self._table[lane])
+
+    def further_draws(self, lane: int, batch: int) -> tuple[Point, RunSummary]:
+        """Another `(λ, ...)` codes from one run's distribution, and the summary with their key.
+
+        Each `batch` gives others. Batch 0 is the run's own generation.
+        """
+        if not batch:
+            return self.points(lane), self.summaries[lane]
+        self._compile()
+        with devices.for_own_programs():
+            arguments = *self._stage.buffers, *self._buffers, np.uint32(batch)
+            rows = np.asarray(self._programs[_draw](*arguments)[0])[lane]
+        return self._codes(rows), RunSummary(*rows[0, -len(RunSummary._fields) :].tolist())
 
     def tell(self, generations: dict[int, PendingGeneration]) -> None:
         """Tell these runs their generations, and draw the next for all."""
         self._compile()
-        table = self.told_table(generations)
+        arguments = [self.told_table(generations), *map(np.copy, self._no_delays)]
+        for lane, generation in generations.items() if self._no_delays else ():
+            arguments[1][lane] = generation.delay
         with devices.for_own_programs():
-            self._draw(self._programs[_update](*self._stage.buffers, *self._buffers, table))
+            self._draw(self._programs[_update](*self._stage.buffers, *self._buffers, *arguments))
+
+    def record(self, lanes: Sequence[int], trials: list[Trial], teaches: bool) -> None:
+        """`BaseRun.record` of any number of finished trials, in these runs."""
+        function, size = _teach if teaches else _record, self._config.population_size
+        buffers = self._buffers
+        for first in range(0, len(trials), size):
+            rows = itertools.islice(itertools.cycle(trials[first : first + size]), size)
+            table = self.told_table(dict.fromkeys(lanes, PendingGeneration.of_trials(list(rows))))
+            program = self._program(function, self._stage, self._runs, table)
+            with devices.for_own_programs():
+                buffers = program(*self._stage.buffers, *buffers, table)
+        self._buffers = buffers
+        if self.summaries:
+            self.draw()
 
     def told_table(self, generations: dict[int, PendingGeneration]) -> np.ndarray:
         """The told table with the outcomes of these runs' generations, and none for other runs."""
@@ -146,31 +186,39 @@ class Stepper:
                 table[origin] = (table[origin] + 1) % 2**32  # marks the row as injected
         return table
 
+    def _codes(self, rows: np.ndarray) -> Point:
+        return Point(*[kind and rows[:, kind[0]].astype(kind[1]) for kind in self._code_columns])
+
     def _draw(self, buffers: Sequence[Array], may_restart: bool = True) -> None:
         """Draw from these runs, and only then keep them, so that Ctrl-C leaves all consistent."""
-        table = np.asarray(self._programs[_draw](*self._stage.buffers, *buffers)[0])
+        arguments = *self._stage.buffers, *buffers, *self._first_batch
+        table = np.asarray(self._programs[_draw](*arguments)[0])
         summaries = list(map(RunSummary._make, table[:, 0, -len(RunSummary._fields) :].tolist()))
         if may_restart and any(each.is_restart_due for each in summaries):
-            self._draw(self._restarted(buffers), may_restart=False)
+            shared = self._stage, self._inits
+            restart = self._program(_restart, *shared, self._runs)
+            self._draw(restart(*jax.tree.leaves(shared), *buffers), may_restart=False)
+            self.restarts += [bool(each.is_restart_due) for each in summaries]
         else:
             self._buffers, self._table, self.summaries = buffers, table, summaries
 
-    def _restarted(self, buffers: Sequence[Array]) -> Sequence[Array]:
-        """These runs, with those restarted that are due. A short search never has to compile it."""
-        shared = self._stage, self._inits
-        if _restart not in self._programs:
+    def _program(self, function: Function, *example: object) -> OfLeaves:
+        """A step that many searches never need, and so is compiled only when it first is."""
+        if function not in self._programs:
             with devices.on_the_cpu():
-                self._programs |= compile_concurrently({_restart: (*shared, self._runs)})
-        return self._programs[_restart](*jax.tree.leaves(shared), *buffers)
+                self._programs |= compile_concurrently({function: example})
+        return self._programs[function]
 
     def _compile(self) -> None:
-        if self._programs:
+        if _update in self._programs:
             return
         table = self.told_table({})
         with devices.on_the_cpu():
             self._stage = jax.device_put(self._stage)
             both = self._stage, self._runs
-            self._programs = compile_concurrently({_update: (*both, table), _draw: both})
+            self._programs |= compile_concurrently(
+                {_update: (*both, table, *self._no_delays), _draw: (*both, *self._first_batch)}
+            )
 
 
 def read_told_table(config: Config, table: jax.Array) -> Told:
@@ -192,10 +240,13 @@ def read_told_table(config: Config, table: jax.Array) -> Told:
     return Told(draw, outcomes, is_told, cost.max(axis=(0, 1)).astype(jnp.int32))
 
 
-def _draw(packed_stage: Packed, runs: Packed) -> jax.Array:
-    """The drawn table of the runs' present generation."""
+def _draw(packed_stage: Packed, runs: Packed, batch: jax.Array | None = None) -> jax.Array:
+    """The drawn table of the runs' present generation, or of a further `batch` of points."""
     stage, search = packed_stage.unpack(lanes=False), runs.unpack(lanes=False)
     run = search.run
+    if batch is not None:
+        pending = jnp.where(batch > 0, 0, run.is_start_pending)
+        run = run.replace(key=run.key.at[1].add(batch), is_start_pending=pending)
     points, z, origin = run.draw(stage.config)
     figures = search.status, run.generation, run.evaluations, run.incumbent.best_feasible_fitness
     summary = *figures, searches.is_restart_due(stage, search), *run.objective_key()
@@ -204,12 +255,26 @@ def _draw(packed_stage: Packed, runs: Packed) -> jax.Array:
     return lanes_first(jnp.concatenate(columns, axis=1, dtype=jnp.float64))
 
 
-def _update(packed_stage: Packed, runs: Packed, table: jax.Array) -> Packed:
-    """The runs after the generations in a told table."""
+def _update(
+    packed_stage: Packed, runs: Packed, table: jax.Array, delay: jax.Array | None = None
+) -> Packed:
+    """The runs after the generations in a told table. With `()` delays, all rows are injected."""
     stage, search = packed_stage.unpack(lanes=False), runs.unpack(lanes=False)
     draw, outcomes, is_told, cost = read_told_table(stage.config, table)
     mask = is_told if len(table) > 1 else None  # a single run is only ever updated when it is told
-    return pack(searches.update(stage, search, draw, outcomes, mask, cost), (), _SMALL)
+    if delay is not None:
+        draw, delay = search.run.inject(stage.config, draw.points), delay.astype(stage.config.dtype)
+    return pack(searches.update(stage, search, draw, outcomes, mask, cost, delay), (), _SMALL)
+
+
+def _record(packed_stage: Packed, runs: Packed, table: jax.Array, teaches: bool = False) -> Packed:
+    stage, search = packed_stage.unpack(lanes=False), runs.unpack(lanes=False)
+    draw, outcomes, is_told, _ = read_told_table(stage.config, table)
+    return pack(searches.record(stage, search, draw.points, outcomes, is_told, teaches), (), _SMALL)
+
+
+def _teach(packed_stage: Packed, runs: Packed, table: jax.Array) -> Packed:
+    return _record(packed_stage, runs, table, teaches=True)
 
 
 def _restart(packed_stage: Packed, inits: Program | None, runs: Packed) -> Packed:

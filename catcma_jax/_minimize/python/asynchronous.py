@@ -1,0 +1,250 @@
+"""The loop for `workers`: when one evaluation ends the next begins, and none is waited for.
+
+A run's generation is the next λ results to arrive, whichever distribution drew them. It is told
+with its delay, for which `_core/delay.py` corrects. Each worker that becomes free gets a point of
+the newest distribution.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+from catcma_jax._core.outcome import Outcome
+from catcma_jax._core.termination import Status
+from catcma_jax._minimize import devices
+from catcma_jax._minimize.loop import Beginning, Progress
+from catcma_jax._minimize.python.evaluation import Job
+from catcma_jax._minimize.python.generation import PendingGeneration
+from catcma_jax._minimize.python.loop import PythonLoop
+from catcma_jax._minimize.python.stepper import RunSummary
+from catcma_jax._results.trials import Trial
+from catcma_jax._space.point import Point, point_at
+from catcma_jax._workers.pool import Pool, Report
+
+_BATCHES_TO_SKIP = 2  # of points that have a trial already, before one of them is mutated instead
+
+
+class _Restarts(NamedTuple):
+    """Which restart a run is in: its stage's number, and how often it has restarted in that."""
+
+    stage: int
+    number: int
+
+
+class _DrawnPoint(NamedTuple):
+    """A point, its `number` among its distribution's draws, and a summary with its key."""
+
+    point: Point
+    number: int
+    summary: RunSummary
+
+
+@dataclasses.dataclass
+class _Supply:
+    """The endless points of one distribution: that of a run at a `generation` and a restart."""
+
+    generation: int
+    restarts: _Restarts
+    points: Iterator[_DrawnPoint]
+
+
+class AsynchronousLoop(PythonLoop):
+    """Keeps its pool full, and pauses after each result.
+
+    A result that was drawn before its run's last restart would pull the new search back. So it
+    takes no row, and is only offered to the incumbent. No row is a repeat: a point that has a trial
+    is passed over when it is drawn.
+
+    The journal has the order of arrival, so replaying it gives the same runs again.
+    """
+
+    is_asynchronous: ClassVar[bool] = True
+    _pool: Pool
+
+    def begin(self, beginning: Beginning) -> None:
+        self._supplies: dict[int, _Supply] = {}  # by run
+        self._error: BaseException | None = None
+        self._arrivals = 0
+        super().begin(beginning)
+
+    def advance(self, deadline: float) -> Progress:
+        if not self._stepper.summaries:
+            self._stepper.draw()
+            self._replay_journal()
+        self._enter_next_stage_if_due()
+        self._fill_pool()
+        before = self._arrivals
+        while self._pool.is_busy and self._arrivals == before and time.monotonic() < deadline:
+            self._pool.collect()
+        if self._error is not None:
+            raise self._error
+        self._enter_next_stage_if_due()
+        return self._progress(self._running())
+
+    def wind_up(self, waits: bool) -> None:
+        self._pool.wind_up(waits)
+
+    def _fill_pool(self) -> None:
+        """Start evaluations while there is room, each for the run that has started the fewest."""
+        while self._pool.has_room and (lanes := list(filter(self._can_start, self._running()))):
+            lane = min(lanes, key=self._started)
+            if (drawn := self._new_point(lane)) is None:
+                continue
+            if self.checkpoint:
+                self.checkpoint.require_writable()
+            number, tracker = int(drawn.summary.generation), self._trackers[lane]
+            trial = Trial((lane, number, 0), drawn.point, drawn_at=(number, drawn.number))
+            tracker.record(trial)
+            tracker.newest.append(trial)
+            [job] = self._jobs(PendingGeneration.of_trials([trial]), [trial], drawn.summary)
+            self._pool.start(job.arguments, functools.partial(self._arrive, job, self._now(lane)))
+
+    def _new_point(self, lane: int) -> _DrawnPoint | None:
+        """A run's next point that has no trial, or `None` if its space has none."""
+        at = int(self._stepper.summaries[lane].generation), self._now(lane)
+        supply, tracker = self._supplies.get(lane), self._trackers[lane]
+        if supply is None or (supply.generation, supply.restarts) != at:
+            supply = self._supplies[lane] = _Supply(*at, self._draws(lane))
+        tries = _BATCHES_TO_SKIP * self.stage.config.population_size
+        for drawn in itertools.islice(supply.points, tries):
+            if not tracker.has(drawn.point):
+                return drawn
+        other = tracker.new_point_near(drawn.point, [int(drawn.summary.key_low), drawn.number])
+        return None if other is None else drawn._replace(point=other)
+
+    def _draws(self, lane: int) -> Iterator[_DrawnPoint]:
+        """The points of a run's present distribution, but for those that the journal had."""
+        number, size = (
+            int(self._stepper.summaries[lane].generation),
+            self.stage.config.population_size,
+        )
+        finished = {x.drawn_at for x in self._pending[lane].new} if lane in self._pending else ()
+        for batch in itertools.count():
+            points, summary = self._stepper.further_draws(lane, batch)
+            for row in range(size):
+                point = point_at(points, row)
+                if (number, batch, row) == (0, 0, 0):
+                    point = self._starts.get(lane, point)
+                if (number, batch * size + row) not in finished:
+                    yield _DrawnPoint(point, batch * size + row, summary)
+
+    def _arrive(self, job: Job, restarts: _Restarts, report: Report) -> None:
+        """Take in a job that began in this restart of its run. After Ctrl-C, it may come again."""
+        [trial], lane = job.trials, job.trials[0].position[0]
+        if trial.outcome is None:
+            self._tell_if_whole(lane)
+            generation = self._generation(lane)
+            row = -1 - sum(x.position[2] < 0 for x in generation.new)
+            if restarts == self._now(lane) and self._status(lane) == Status.RUNNING:
+                row = [x.outcome for x in generation.trials].index(None)
+            trial.position = lane, generation.number, row
+            self._receive(job, report)
+        self._error, self._arrivals = self._error or job.error, self._arrivals + 1
+        if trial.outcome is not None:
+            tracker = self._trackers[lane]
+            tracker.newest = [x for x in tracker.newest if x is not trial]
+            self._take(trial)
+
+    def _take(self, trial: Trial) -> None:
+        """Put a finished trial at its position, and tell its generation if that is now whole."""
+        lane, number, row = trial.position
+        generation, best = self._generation(lane), self._stepper.summaries[lane].best
+        if number < generation.number or trial in generation.new:
+            return
+        generation.new.append(trial)
+        if has_row := 0 <= row < generation.size:
+            assert trial.point is not None
+            generation.trials[row] = trial
+            generation.replace(row, trial.point)
+        # Without a feasible point, or with a front, only the ranker can tell what is better.
+        may_be_best = trial.feasible_fitness < best or not best < math.inf
+        if trial.feasible_fitness <= self._target or (
+            may_be_best and not (has_row or self._is_noisy)
+        ):
+            self._stepper.record([lane], [trial], teaches=False)
+        self._tell_if_whole(lane)
+
+    def _tell_if_whole(self, lane: int) -> None:
+        self._log_told_generations()
+        if (arrived := self._pending.get(lane)) is None or not arrived.is_whole():
+            return
+        drawn_at = {x: x.drawn_at or x.position[1:] for x in arrived.trials}
+        # With several objectives, the row that a point was drawn in says which member it is for.
+        rows = sorted(arrived.trials, key=lambda x: drawn_at[x][1] % arrived.size)
+        generation = PendingGeneration.of_trials(rows)
+        generation.new = arrived.new
+        generation.delay = sum(arrived.number - x[0] for x in drawn_at.values()) / arrived.size
+        self._stepper.tell({lane: generation})
+        self._log_told_generations()
+
+    def _generation(self, lane: int) -> PendingGeneration:
+        """The generation that a run's next result belongs to. A free row has no outcome."""
+        number, size = (
+            int(self._stepper.summaries[lane].generation),
+            self.stage.config.population_size,
+        )
+        if (old := self._pending.get(lane)) is None or old.size != size:
+            free = [Trial((lane, number, row), None) for row in range(size)]
+            points, new = self._stepper.points(lane), old.new if old else []
+            self._pending[lane] = PendingGeneration(number, points, size, math.nan, free, new)
+        return self._pending[lane]
+
+    def _replay_journal(self) -> None:
+        """Take the trials that came after the last save again, as far as the budget goes."""
+        for trial in self._from_journal.values():
+            lane, number, row = trial.position
+            if self._started(lane) == self._budget:
+                continue
+            while self._generation(lane).number < number:
+                self._fail_free_rows(lane)
+            if row >= 0:
+                self._enter_next_stage_if_due()
+            trial.drawn_at = trial.drawn_at or (number, row)
+            self._trackers[lane].record(trial)
+            self._take(trial)
+        self._from_journal = {}
+
+    def _fail_free_rows(self, lane: int) -> None:
+        """Tell a generation from a search without `workers`, whose journal lacks its repeats."""
+        generation = self._generation(lane)
+        for row, trial in enumerate(generation.trials):
+            if trial.outcome is None:
+                trial.point = point_at(generation.points, row)
+                trial.outcome = Outcome(math.nan)
+        self._tell_if_whole(lane)
+
+    def _enter_next_stage_if_due(self) -> None:
+        if self._waiting_for_next_stage() and not self._running():
+            with devices.on_the_cpu():
+                self.enter_next_stage()
+            self._stepper.draw()
+
+    def _running(self) -> list[int]:
+        """The runs that are evaluating, or can begin to."""
+        return [
+            lane
+            for lane, tracker in enumerate(self._trackers)
+            if self._status(lane) == Status.RUNNING and (tracker.newest or self._can_start(lane))
+        ]
+
+    def _statuses(self) -> list[tuple[int, float]]:
+        return [(x.lane, self._status(x.lane)) for x in self._trackers if not x.is_space_exhausted]
+
+    def _can_start(self, lane: int) -> bool:
+        return self._started(lane) < self._budget and not self._trackers[lane].has_every_point
+
+    def _started(self, lane: int) -> int:
+        """How many of its budget a run has spent or is spending."""
+        untold = len(self._pending[lane].new) if lane in self._pending else 0
+        told = int(self._stepper.summaries[lane].evaluations)
+        return told + untold + len(self._trackers[lane].newest)
+
+    def _status(self, lane: int) -> float:
+        return self._stepper.summaries[lane].status
+
+    def _now(self, lane: int) -> _Restarts:
+        return _Restarts(self.stage_number, int(self._stepper.restarts[lane]))

@@ -1,0 +1,73 @@
+"""Checking `executor`, `workers`, `timeout` and `catch`, and choosing the pool for them."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+from catcma_jax import _checks
+from catcma_jax._workers.executors import OnDask, OnExecutor, ThisThread
+from catcma_jax._workers.in_worker import Catch
+from catcma_jax._workers.pool import Limits, Pool
+
+MOST_WORKERS = 100_000
+MOST_LOCAL_WORKERS = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Workers:
+    """Where and how the objective is to be called.
+
+    Attributes:
+        executor: The caller's, or `None`.
+        count: How many evaluations to keep running, or `None`.
+        limits: What makes an evaluation a failed trial. It is `None` unless one of `workers`,
+            `timeout` and `catch` was given, and evaluations are then not timed.
+    """
+
+    executor: Executor | None
+    count: int | None
+    limits: Limits | None
+
+    @classmethod
+    def checked(
+        cls, executor: object, workers: object, timeout: object, catch: object
+    ) -> "Workers":
+        """From those arguments of `minimize`."""
+        if not isinstance(executor, Executor | None):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor, not {executor!r}. For Dask, pass"
+                " client.get_executor()."
+            )
+        count = (
+            None if workers is None else _checks.whole_number("workers", workers, 1, MOST_WORKERS)
+        )
+        if count and executor is None:
+            _checks.within_limit("local workers", count, MOST_LOCAL_WORKERS, "Give an executor.")
+        seconds = None if timeout is None else _checks.real_number("timeout", timeout)
+        if seconds is not None and seconds <= 0:
+            raise ValueError(f"timeout must be a positive number of seconds, not {timeout}.")
+        limits = Limits(seconds, _classes(catch))
+        return cls(executor, count, limits if count or any(limits) else None)
+
+    def pool(self, fn: Callable[..., object], args: tuple[object, ...], most: float) -> Pool:
+        """The pool for an objective and its last arguments.
+
+        Without a `count`, an executor is given at `most` so many calls at once.
+        """
+        executor, count, limits = self.executor, self.count, self.limits
+        if executor is not None:
+            kind = OnDask if OnDask.suits(executor) else OnExecutor
+            return kind(executor, fn, args, count or most, limits)
+        if limits is None or (count is None and limits.timeout is None):
+            return ThisThread(fn, args, limits)
+        from catcma_jax._workers.processes import LocalProcesses  # loky takes time to import
+
+        return LocalProcesses(fn, args, count or 1, limits)
+
+
+def _classes(catch: object) -> Catch:
+    """`catch` as a tuple. As in Optuna, it may be one class or any collection of them."""
+    given = tuple(catch) if isinstance(catch, tuple | list | set | frozenset) else (catch,)
+    if not all(isinstance(x, type) and issubclass(x, BaseException) for x in given):
+        raise TypeError(f"catch must be an exception class or a tuple of them, not {catch!r}.")
+    return given

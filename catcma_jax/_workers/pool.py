@@ -1,0 +1,177 @@
+"""What all places to evaluate in have in common: starting calls, and reporting them as they end."""
+
+import abc
+import contextlib
+import dataclasses
+import math
+import pickle
+import queue
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future
+from typing import NamedTuple
+
+import cloudpickle
+
+from catcma_jax._workers import in_worker
+from catcma_jax._workers.in_worker import Catch, Returned
+
+SECONDS_BETWEEN_CHECKS = 0.25  # of the clock and, on some systems, for Ctrl-C
+
+cloudpickle.register_pickle_by_value(in_worker)
+
+
+class Limits(NamedTuple):
+    """What makes an evaluation a failed trial.
+
+    Attributes:
+        timeout: The most seconds that it may run for, or `None`.
+        catch: The classes of error that do not end the search.
+    """
+
+    timeout: float | None
+    catch: Catch
+
+
+class Report(NamedTuple):
+    """How one call of the objective ended.
+
+    Attributes:
+        value: What it returned.
+        seconds: How long it ran, if that was measured.
+        error: What went wrong, if anything. There is then no value.
+        is_fatal: Whether that error ends the search. If not, the call is a failed trial.
+        has_timed_out: Whether the error is that it passed the time limit.
+    """
+
+    value: object
+    seconds: float | None
+    error: BaseException | None = None
+    is_fatal: bool = False
+    has_timed_out: bool = False
+
+
+@dataclasses.dataclass(eq=False)
+class Started:
+    """A call that has yet to be reported.
+
+    Attributes:
+        receive: What its `Report` is given to.
+        began: When it began to run by `time.monotonic`, as nearly as the search's process knows.
+        name: What the executor calls it, if that matters.
+    """
+
+    receive: Callable[[Report], None]
+    began: float
+    name: str = ""
+
+
+class Pool(abc.ABC):
+    """Runs calls of one objective. All its methods are for the search's own thread.
+
+    Args:
+        capacity: The most calls to have in progress at once.
+        limits: What makes a call a failed trial, or `None` if the caller has asked for none.
+
+    Attributes:
+        is_timed: Whether it has `limits`. Only then do results show each trial's time and error.
+    """
+
+    def __init__(self, capacity: float, limits: Limits | None) -> None:
+        self._capacity, self._limits = capacity, limits or Limits(None, ())
+        self.is_timed = limits is not None
+        self._started: dict[Future[Returned], Started] = {}
+        # Unlike `concurrent.futures.wait`, callbacks also see a future that is merely cancelled.
+        self._ended: queue.SimpleQueue[Future[Returned]] = queue.SimpleQueue()
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether any call has yet to be reported."""
+        return bool(self._started)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether another call may start."""
+        return len(self._started) < self._capacity
+
+    def start(self, arguments: tuple[object, ...], receive: Callable[[Report], None]) -> None:
+        """Begin a call with the `arguments` before `args`. `collect` gives `receive` its report."""
+        started = Started(receive, time.monotonic())
+        future = self._submit(arguments, started)
+        self._started[future] = started
+        future.add_done_callback(self._ended.put)
+
+    def collect(self, seconds: float = SECONDS_BETWEEN_CHECKS) -> None:
+        """Report the next call to end, if one does within about so many seconds."""
+        with contextlib.suppress(queue.Empty):
+            self._deliver(self._ended.get(timeout=seconds))
+
+    def wind_up(self, waits: bool) -> None:
+        """Cancel the calls that have not begun, and report those that have ended.
+
+        If it `waits`, that includes the ones still running. If not, they are cancelled or dropped.
+        """
+        try:
+            for future in self._not_begun() if waits and self._started else ():
+                if future.cancel():
+                    del self._started[future]
+            while waits and self._started:
+                self.collect()
+        finally:
+            for future in list(self._started):
+                if future.done():
+                    self._deliver(future)
+                else:
+                    future.cancel()
+            self._started.clear()
+
+    def close(self) -> None:  # noqa: B027
+        """End whatever processes it has started."""
+
+    @abc.abstractmethod
+    def _submit(self, arguments: tuple[object, ...], started: Started) -> Future[Returned]:
+        """The future of a new call. It may correct `started.began` later."""
+
+    def _not_begun(self) -> list[Future[Returned]]:
+        """The calls that can be cancelled without wasting any work."""
+        return [future for future in self._started if not (future.running() or future.done())]
+
+    def _is_death(self, error: BaseException) -> bool:
+        """Whether a future's error says that its worker died, and that others can go on."""
+        return False
+
+    def _deliver(self, future: Future[Returned]) -> None:
+        if started := self._started.get(future):
+            started.receive(self._report(future, time.monotonic() - started.began))
+            del self._started[future]  # only now, so that Ctrl-C cannot lose the report
+
+    def _report(self, future: Future[Returned], elapsed: float) -> Report:
+        if future.cancelled():
+            message = "The executor cancelled an evaluation. It may have been shut down."
+            return Report(None, elapsed, CancelledError(message), is_fatal=True)
+        if (error := future.exception()) is not None:
+            is_caught = self._is_death(error) and isinstance(error, self._limits.catch)
+            return Report(None, elapsed, error, is_fatal=not is_caught)
+        return self._read(future.result())
+
+    def _read(self, returned: Returned) -> Report:
+        value, seconds, error, has_timed_out = returned
+        if has_timed_out or seconds > (self._limits.timeout or math.inf):
+            error = TimeoutError(f"The evaluation ran for more than {self._limits.timeout:g} s.")
+            return Report(None, seconds, error, has_timed_out=True)
+        return Report(value, seconds, error)
+
+
+class ByValue:
+    """A function of `in_worker` that even the standard `pickle` sends as code, and not by name."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._function, self._pickled = function, cloudpickle.dumps(function)
+        self.__name__ = function.__name__
+
+    def __call__(self, *arguments: object) -> object:
+        """Call it here, as a thread does."""
+        return self._function(*arguments)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+        return pickle.loads, (self._pickled,)

@@ -1,0 +1,111 @@
+"""Evaluations of the same objective that a search is given."""
+
+import concurrent.futures
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import catcma_jax as cc
+from tests.helpers import assert_same, mixed_space
+from tests.workers import mixed_loss
+
+SMALL = cc.Int(1, 12), cc.Categorical(6)
+BEST = {"x": [1.0, 1.0], "rate": 0.7**10, "n": 7, "kind": "c"}
+
+
+def search(fn=mixed_loss, space=None, find=cc.minimize, **options):
+    options = {"key": 0, "max_evaluations": 30, "jit": False, "surrogate": False} | options
+    return find(fn, space or mixed_space(), **options)
+
+
+@pytest.mark.parametrize("workers", [None, 4])
+def test_known_points_are_never_paid_for_again_not_even_failed_ones(workers):
+    calls = []
+
+    def fn(p):
+        calls.append(p)
+        return np.nan if p[1] == 3 else sum(p)
+
+    first = search(fn, SMALL, max_evaluations=50)
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        second = search(fn, SMALL, known=first, max_evaluations=99, executor=pool, workers=workers)
+    assert len(calls) == len(set(calls)) == 72
+    assert (second.evaluations, len(second.trials), second.fitness) == (22, 22, 1)
+    nothing_left = search(fn, SMALL, known=first.trials + second.trials)
+    assert (nothing_left.evaluations, nothing_left.params) == (0, (1, 0))
+
+
+@pytest.mark.parametrize("workers", [None, 4])
+def test_a_known_point_may_be_the_result_and_a_start_still_comes_first(workers):
+    known, start = [(BEST, cc.Outcome(-1, aux={"from": "before"}))], BEST | {"n": 2}
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        result = search(known=known, start=start, runs=2, executor=pool, workers=workers)
+    assert result.fitness.tolist() == [-1, -1] and result.best().aux == {"from": "before"}
+    assert result.evaluations.tolist() == [30, 30]
+    for run in (0, 1):
+        assert next(x for x in result.trials if x["run"] == run)["params.n"] == 2
+
+
+def test_it_teaches_the_surrogate_more_than_earlier_does():
+    ratios = []
+    for seed in range(5):
+        source = search(key=seed, max_evaluations=48)
+        options = {"key": seed + 9, "surrogate": True, "max_evaluations": 12}
+        known, earlier = (search(**options, **{x: source}).trials for x in ("known", "earlier"))
+        ratios.append(min(x["fitness"] for x in known) / min(x["fitness"] for x in earlier))
+    assert np.median(ratios) < 0.5
+
+
+def constrained(p):
+    limits = {"sum": 3 - p["x"].sum(), "each": p["x"] - 4}
+    return cc.Outcome(mixed_loss(p), limits, {"n": p["n"]}) if p["n"] != 5 else np.nan
+
+
+def test_a_table_gives_what_its_result_gives_with_constraints_and_aux(tmp_path):
+    source = search(constrained, max_evaluations=200)
+    pd.DataFrame(source.trials).to_csv(tmp_path / "trials.csv")
+    table = pd.read_csv(tmp_path / "trials.csv", float_precision="round_trip")
+    direct, read = (search(constrained, known=x, key=1, max_evaluations=2) for x in (source, table))
+    assert_same(read.state, direct.state)
+    assert (read.fitness, read.aux, read.feasible) == (source.fitness, source.aux, True)
+    with pytest.raises(ValueError, match="returned 3, but known has 0"):
+        search(constrained, known=[(BEST, 1.0)])
+
+
+def test_a_checkpoint_keeps_them_whether_or_not_they_are_given_again(tmp_path):
+    known = [(BEST, cc.Outcome(-1, aux="mine"))]
+    search(known=known, checkpoint=tmp_path, max_evaluations=10)
+    search(known=known, checkpoint=tmp_path, max_evaluations=20)
+    result = search(checkpoint=tmp_path)
+    assert (result.fitness, result.aux, result.trials) == (-1, "mine", search(known=known).trials)
+    assert len((tmp_path / "catcma-trials.log").read_text().splitlines()) == 31
+
+
+def test_a_known_value_at_the_target_ends_the_search_unless_it_may_be_luck():
+    options = {"known": [(BEST | {"n": 1}, -9.0)], "target": -5}
+    assert search(**options).evaluations == 0
+    noisy = search(noisy=True, **options)
+    assert noisy.evaluations == 30 and noisy.fitness >= 0
+
+
+def test_a_front_begins_with_the_known_one_in_a_space_with_branches():
+    space = cc.OneOf({"a": cc.Float(0, 1), "b": cc.Int(0, 3)})
+
+    def fn(p):
+        x = p.switch({"a": lambda x: x, "b": lambda n: n + 1.0})
+        return [x, 1 / (1 + x)]
+
+    first = search(fn, space, cc.pareto)
+    second = search(
+        fn, space, cc.pareto, known=pd.DataFrame(first.trials), max_evaluations=3, key=1
+    )
+    assert set(first.fitness[:, 0]) < set(second.fitness[:, 0])
+
+
+def test_points_that_are_partial_or_outside_the_space_are_skipped():
+    known = [({"n": 7}, -1.0), (BEST | {"n": 50}, -2.0), (BEST, -0.5)]
+    with pytest.warns(UserWarning, match="Skipping 2 of 3 known.*every variable"):
+        assert search(known=known).fitness == -0.5
+    with pytest.raises(ValueError, match=r"known\[0\] does not suit"):
+        search(known=[(BEST, [1.0, 2.0])])
