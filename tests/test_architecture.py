@@ -13,7 +13,7 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "catcma_jax"
 BELOW_THE_CORE = ["_jax_internals", "_numbers", "_checks", "_kernels", "_distributions", "_space"]
 CAPABILITIES = ["_constraints", "_noise", "_surrogate", "_local_search", "_pareto"]
-ABOVE = ["_workers", "_configuration", "_results", "_ask_tell", "_checkpoint", "_minimize"]
+ABOVE = ["_configuration", "_workers", "_results", "_ask_tell", "_checkpoint", "_minimize"]
 LAYERS = [*BELOW_THE_CORE, "_core", *CAPABILITIES, *ABOVE]
 MODULES = {path: ast.parse(path.read_text()) for path in sorted(PACKAGE.rglob("*.py"))}
 
@@ -97,7 +97,17 @@ def test_no_layer_reaches_into_the_private_attributes_of_another():
                 defined[layer].add(node.name)
             elif isinstance(node, ast.AnnAssign) and isinstance(node.target, ast.Name):
                 defined[layer].add(node.target.id)
-    foreign = {"_replace", "_fields", "_make", "_asdict", "_storage", "_study_id"}  # not ours
+    # Those of named tuples, Optuna, Dask and os
+    foreign = {
+        "_replace",
+        "_fields",
+        "_make",
+        "_asdict",
+        "_storage",
+        "_study_id",
+        "_client",
+        "_exit",
+    }
     for layer, names in used.items():
         private = {name for name in names if re.match("_[^_]", name)}
         assert private - defined[layer] - foreign == set(), layer

@@ -1,4 +1,5 @@
 import copy
+import heapq
 import math
 import pickle
 import sqlite3
@@ -11,7 +12,7 @@ from optuna.testing import pytest_samplers
 from optuna.trial import TrialState
 
 from catcma_jax.optuna import CatCMASampler
-from tests.helpers import ROOT, output_of, start_python
+from tests.helpers import ROOT, assert_same, output_of, start_python
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -457,3 +458,24 @@ def test_a_recommendation_has_the_parameters_that_the_objective_has_gained():
     for _ in range(4):
         study.optimize(extended, n_trials=2)
         assert value_of_recommendation(study, extended) < 3
+
+
+def side_by_side(study, workers, trials):
+    """Keep so many trials of a sphere running, with log-normal times on a simulated clock."""
+    rng, running, now = np.random.default_rng(0), [], 0
+    for _ in range(trials):
+        trial = study.ask()
+        value = sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(6))
+        heapq.heappush(running, (now + rng.lognormal(), trial.number, value))
+        if len(running) == workers:
+            now, number, value = heapq.heappop(running)
+            study.tell(number, value)
+
+
+def test_late_trials_are_not_wasted_and_a_new_sampler_replays_them_alike():
+    study = optuna.create_study(sampler=CatCMASampler(0, surrogate=False))
+    side_by_side(study, 32, 1_280)
+    assert study.best_value < 1e-4
+    first, second = study.sampler, CatCMASampler(surrogate=False)
+    assert second.recommend(study) == first.recommend(study)
+    assert_same(second._replay._state, first._replay._state)

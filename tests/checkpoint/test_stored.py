@@ -1,5 +1,6 @@
 """Checkpoints that hold what a plain search lacks. The samples are never rewritten."""
 
+import concurrent.futures
 import json
 import shutil
 
@@ -39,8 +40,20 @@ def local_search(shift=0.0, **options):
     return cc.minimize(fn, PLAIN, key=0, **options)
 
 
+def workers(shift=0.0, **options):
+    def fn(p):
+        if p["x"][1] < -4:
+            raise KeyError("mine")
+        return cc.Outcome(p["x"] @ p["x"] + p["c"] + shift, 1 - p["x"][:1])
+
+    options |= {"jit": False, "surrogate": False, "workers": 4, "catch": KeyError}
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        return cc.minimize(fn, PLAIN, key=0, executor=pool, **options)
+
+
 @pytest.mark.parametrize(
-    ("version", "search"), [(2, noisy_branches), (2, front), (3, local_search), (3, front)]
+    ("version", "search"),
+    [(2, noisy_branches), (2, front), (3, local_search), (3, front), (3, workers)],
 )
 def test_it_opens_whole_and_goes_on(version, search, tmp_path):
     sample = ROOT / "tests/data" / f"checkpoint-{version}-{search.__name__}"

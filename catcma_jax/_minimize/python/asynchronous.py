@@ -75,15 +75,16 @@ class AsynchronousLoop(PythonLoop):
         if not self._stepper.summaries:
             self._stepper.draw()
             self._replay_journal()
-        self._enter_next_stage_if_due()
         self._fill_pool()
+        if self._pool.has_room and self._waiting_for_next_stage():  # no other run can start any
+            self._enter_next_stage()
+            self._fill_pool()
         before = self._arrivals
         while self._pool.is_busy and self._arrivals == before and time.monotonic() < deadline:
             self._pool.collect()
         if self._error is not None:
             raise self._error
-        self._enter_next_stage_if_due()
-        return self._progress(self._running())
+        return self._progress(self._running() + self._waiting_for_next_stage())
 
     def wind_up(self, waits: bool) -> None:
         self._pool.wind_up(waits)
@@ -187,11 +188,17 @@ class AsynchronousLoop(PythonLoop):
             int(self._stepper.summaries[lane].generation),
             self.stage.config.population_size,
         )
-        if (old := self._pending.get(lane)) is None or old.size != size:
-            free = [Trial((lane, number, row), None) for row in range(size)]
-            points, new = self._stepper.points(lane), old.new if old else []
-            self._pending[lane] = PendingGeneration(number, points, size, math.nan, free, new)
-        return self._pending[lane]
+        old = self._pending.get(lane)
+        if old is not None and old.size == size:
+            return old
+        rows = [Trial((lane, number, row), None) for row in range(size)]
+        new = PendingGeneration(number, self._stepper.points(lane), size, math.nan, rows)
+        if old is not None:  # it is from the stage before, whose population was smaller
+            new.new, rows[: old.size] = old.new, old.trials
+            for row in old.replaced:
+                new.replace(row, point_at(old.points, row))
+        self._pending[lane] = new
+        return new
 
     def _replay_journal(self) -> None:
         """Take the trials that came after the last save again, as far as the budget goes."""
@@ -201,8 +208,8 @@ class AsynchronousLoop(PythonLoop):
                 continue
             while self._generation(lane).number < number:
                 self._fail_free_rows(lane)
-            if row >= 0:
-                self._enter_next_stage_if_due()
+            if row >= 0 and lane in self._waiting_for_next_stage():
+                self._enter_next_stage()
             trial.drawn_at = trial.drawn_at or (number, row)
             self._trackers[lane].record(trial)
             self._take(trial)
@@ -217,11 +224,10 @@ class AsynchronousLoop(PythonLoop):
                 trial.outcome = Outcome(math.nan)
         self._tell_if_whole(lane)
 
-    def _enter_next_stage_if_due(self) -> None:
-        if self._waiting_for_next_stage() and not self._running():
-            with devices.on_the_cpu():
-                self.enter_next_stage()
-            self._stepper.draw()
+    def _enter_next_stage(self) -> None:
+        with devices.on_the_cpu():
+            self.enter_next_stage()
+        self._stepper.draw()
 
     def _running(self) -> list[int]:
         """The runs that are evaluating, or can begin to."""

@@ -65,10 +65,11 @@ def constrained(p):
 def test_a_table_gives_what_its_result_gives_with_constraints_and_aux(tmp_path):
     source = search(constrained, max_evaluations=200)
     pd.DataFrame(source.trials).to_csv(tmp_path / "trials.csv")
-    table = pd.read_csv(tmp_path / "trials.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "trials.csv", dtype=str)
     direct, read = (search(constrained, known=x, key=1, max_evaluations=2) for x in (source, table))
     assert_same(read.state, direct.state)
-    assert (read.fitness, read.aux, read.feasible) == (source.fitness, source.aux, True)
+    assert (read.fitness, read.feasible) == (source.fitness, True)
+    assert direct.aux == source.aux == {"n": float(read.aux["n"])}
     with pytest.raises(ValueError, match="returned 3, but known has 0"):
         search(constrained, known=[(BEST, 1.0)])
 

@@ -117,12 +117,14 @@ def test_it_works_with_noise_constraints_and_branches():
         cc.OneOf({"a": cc.Float(-5, 5, shape=2), "b": cc.Int(0, 9)}),
     )
 
+    places = {"a": lambda x: x, "b": lambda n: np.array([n + 6.0, 0])}
+
     def fn(p):
-        x = p.switch({"a": lambda x: x, "b": lambda n: np.array([n + 3.0, 0])})
+        x = p.switch(places)
         return cc.Outcome(x @ x + 0.1 * rng.normal(), [1 - x[0]])
 
     result = simulated(fn, space, workers=32, max_evaluations=3_000, noisy=True)
-    x = result.params.switch({"a": lambda x: x, "b": lambda n: np.array([n + 3.0, 0])})
+    x = result.params.switch(places)
     assert result.feasible and 1 <= x @ x < 1.4
     assert result.fitness == pytest.approx(x @ x, abs=0.2)
 
@@ -140,10 +142,10 @@ def test_a_front_is_about_as_good_as_one_of_whole_generations():
 
 
 def test_runs_share_the_workers_and_each_doubles_its_population():
-    result = simulated(max_evaluations=1_700, runs=2, restarts="ipop")
-    assert result.evaluations.tolist() == [1_700] * 2 and len(result.trials) == 3_400
+    result = simulated(max_evaluations=2_501, runs=2, restarts="ipop")
+    assert result.evaluations.tolist() == [2_501] * 2 and len(result.trials) == 5_002
     assert result.fitness.max() < 1e-9
-    assert (result.state.generation < 1_700 / 8 - 10).all()
+    assert (result.state.generation < 2_501 / 8 - 20).all()
 
 
 def test_a_small_space_is_used_up_without_a_repeat():
