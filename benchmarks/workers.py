@@ -196,30 +196,31 @@ def dask_executor(count):
 
 def busy(seeds):
     """The share of the time that workers evaluate, from the first one's start to the last's end."""
-    mean_seconds, for_each_worker = 0.3, 120
+    for_each_worker = 120
 
-    def sleeping(x):
+    def sleeping(x, mean_seconds):
         time.sleep(mean_seconds * np.random.default_rng().lognormal(-0.5, 1))
         return (x**2).sum()
 
     threads, space = concurrent.futures.ThreadPoolExecutor, cc.Float(-5, 5, shape=10)
     cases = [
-        ("threads", 8, threads),
-        ("threads", 32, threads),
-        ("local processes", 8, lambda count: contextlib.nullcontext()),
-        ("Dask on loopback", 8, dask_executor),
+        ("threads", 8, 0.3, threads),
+        ("threads", 32, 0.3, threads),
+        ("local processes", 8, 0.3, lambda count: contextlib.nullcontext()),
+        ("Dask on loopback", 8, 0.3, dask_executor),
+        ("Dask on loopback", 8, 1.0, dask_executor),
     ]
-    header("on", "workers", "evaluations", "busy")
-    for name, count, kind in cases:
+    header("on", "workers", "mean seconds", "busy")
+    for name, count, mean, kind in cases:
         with kind(count) as executor:
             options = {"executor": executor, "workers": count, "surrogate": None}
             search(
                 np.sum, space, 0, budget := for_each_worker * count, **options | {"max_seconds": 0}
             )
             start = time.perf_counter()
-            trials = search(sleeping, space, seeds[0], budget, **options).trials
+            trials = search(sleeping, space, seeds[0], budget, args=(mean,), **options).trials
             share = sum(x["seconds"] for x in trials) / (count * (time.perf_counter() - start))
-        row(name, count, f"{budget:,}", f"{share:.1%}")
+        row(name, count, mean, f"{share:.1%}")
 
 
 def cost(seeds):

@@ -124,7 +124,10 @@ def _restart(
         raise ValueError(f"when must be one boolean, but has shape {is_due.shape}.")
 
     def restart(run: Run, inits: Point, is_due: jax.Array) -> State:
-        return to_state(where_needed(is_due, lambda run: run.restart(config, inits, fresh), run))
+        def restarted(run: Run) -> Run:
+            return run.restart(config, lambda: inits, fresh)
+
+        return to_state(where_needed(is_due, restarted, run))
 
     inits = space.inits(old.key, Stream.INITS)
     return signed(_on_run(restart, space, config, state, inits, is_due), space, config)

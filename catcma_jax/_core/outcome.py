@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from catcma_jax._core.config import Config
 from catcma_jax._kernels.record import Array, Record, select
+from catcma_jax._kernels.reductions import greatest
 from catcma_jax._space.point import Point
 
 
@@ -76,7 +77,7 @@ class Incumbent(Record):
 
     def with_worst_of(self, fitness: jax.Array) -> Self:
         """The same, with `worst_fitness` raised to the highest finite one of `(λ,)` values."""
-        highest = jnp.where(fitness < jnp.inf, fitness, -jnp.inf).max(axis=0)
+        highest = greatest(jnp.where(fitness < jnp.inf, fitness, -jnp.inf))
         return self.replace(worst_fitness=jnp.maximum(highest, self.worst_fitness))
 
     def replaced_where(self, mask: jax.Array, point: Point, outcome: Outcome) -> Self:

@@ -11,6 +11,7 @@ The abstract methods are all that an implementation needs. The others do nothing
 """
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
@@ -26,6 +27,9 @@ from catcma_jax._space.point import Point
 
 if TYPE_CHECKING:
     from catcma_jax._core.run import Run
+
+# Gives what the variables' `init` functions draw. They may be slow, and many restarts need none.
+Inits = Callable[[], Point | None]
 
 
 class Component(Record, abc.ABC):
@@ -135,8 +139,8 @@ class Restarter(Component):
     """Decides when a run begins again, and from what distribution."""
 
     @abc.abstractmethod
-    def restart(self, config: Config, run: "Run", inits: Point | None) -> tuple[Self, Distribution]:
-        """Its new state and the new distribution. `inits` is what the `init` functions drew."""
+    def restart(self, config: Config, run: "Run", inits: Inits) -> tuple[Self, Distribution]:
+        """Its new state and the new distribution."""
 
     def is_due(self, status: jax.Array) -> jax.Array:
         """`()`, whether a run with this status should restart before its next generation."""

@@ -10,6 +10,7 @@ from catcma_jax._core.generation import Ranking
 from catcma_jax._core.outcome import Incumbent, Outcome
 from catcma_jax._core.protocols import Ranker
 from catcma_jax._kernels.ranking import first_row, rank, row_at
+from catcma_jax._kernels.reductions import least
 from catcma_jax._space.point import Point
 
 
@@ -29,4 +30,4 @@ class FitnessRanker(Ranker):
 def rank_by_fitness(fitness: jax.Array) -> Ranking:
     """The order of `(λ,)` values. NaN and +inf are failures, and come last."""
     scores = jnp.where(jnp.isnan(fitness), jnp.inf, fitness)
-    return Ranking(scores, rank(scores), scores.min(axis=0))
+    return Ranking(scores, rank(scores), least(scores))

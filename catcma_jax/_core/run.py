@@ -14,7 +14,7 @@ from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw, Ranking
 from catcma_jax._core.outcome import Incumbent, Outcome
-from catcma_jax._core.protocols import Proposer, Ranker, Restarter
+from catcma_jax._core.protocols import Inits, Proposer, Ranker, Restarter
 from catcma_jax._core.streams import Stream
 from catcma_jax._core.termination import TerminationState
 from catcma_jax._core.warm_start import WarmStart
@@ -196,12 +196,12 @@ class Run(BaseRun):
         """`()`, whether it is time for `restart` with the same `fresh`."""
         return termination.is_finished(self.status) if fresh else self.restarter.is_due(self.status)
 
-    def restart(self, config: Config, inits: Point | None, fresh: bool) -> Self:
+    def restart(self, config: Config, inits: Inits, fresh: bool) -> Self:
         """The run with a new distribution. The incumbent, the counters and the rates stay.
 
         Args:
             config: The run's.
-            inits: What the variables' `init` functions drew from the run's key.
+            inits: Gives what the variables' `init` functions draw from the run's key.
             fresh: Begin independently of all that was found, and not where the restarter says.
         """
         if fresh:

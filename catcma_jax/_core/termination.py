@@ -13,6 +13,7 @@ from catcma_jax._core.generation import Ranking
 from catcma_jax._core.outcome import Incumbent
 from catcma_jax._distributions.gaussian import GREATEST_DEVIATION, Gaussian
 from catcma_jax._kernels.record import Record
+from catcma_jax._kernels.reductions import greatest
 
 _Member = TypeVar("_Member", bound=enum.IntEnum)
 
@@ -151,7 +152,7 @@ def last_that_applies(
 def _widest_spread(config: Config, g: Gaussian) -> jax.Array:
     """`()`, the most by which a real's standard deviation exceeds its resolution."""
     resolution = jnp.maximum(_COLLAPSED, jnp.finfo(config.dtype).eps * jnp.abs(g.mean))
-    return (g.deviations() - resolution)[: config.coordinates.real_count].max(axis=0)
+    return greatest((g.deviations() - resolution)[: config.coordinates.real_count])
 
 
 def _patience(config: Config) -> int:

@@ -18,6 +18,7 @@ from catcma_jax._kernels.record import Record
 from catcma_jax._kernels.reductions import (
     diagonal,
     identity,
+    identity_like,
     matmul,
     transpose,
     weighted_total,
@@ -46,7 +47,7 @@ class Eigenbasis(Record):
     @classmethod
     def unit(cls, like: jax.Array) -> Self:
         """The identity, with the size, dtype and lanes of the `(n,)` vector `like`."""
-        eye = jnp.broadcast_to(identity(len(like), like.dtype), (len(like), *like.shape))
+        eye = identity_like(like)
         return cls(matrix=eye, axes=eye)
 
     def eigenvalues(self) -> jax.Array:

@@ -13,7 +13,14 @@ from jax import lax
 
 from catcma_jax._distributions.covariance import Diagonal
 from catcma_jax._kernels.lanes import run_by_run
-from catcma_jax._kernels.reductions import diagonal, identity, matmul, total, transpose
+from catcma_jax._kernels.reductions import (
+    diagonal,
+    identity,
+    identity_like,
+    matmul,
+    total,
+    transpose,
+)
 
 # Newton's iteration for an inverse converges on eigenvalues below 2, and quickly below this.
 _GREATEST_EIGENVALUE = 1.6
@@ -36,7 +43,7 @@ class Factor(Diagonal):
 
     @classmethod
     def unit(cls, like: jax.Array) -> Self:
-        return cls(jnp.ones_like(like), _identity_like(like))
+        return cls(jnp.ones_like(like), identity_like(like))
 
     def times_sqrt(self, z: jax.Array) -> jax.Array:
         return matmul(z, self.factor) * jnp.sqrt(self.matrix)
@@ -86,7 +93,7 @@ class FactorWithInverse(Factor):
 
     @classmethod
     def unit(cls, like: jax.Array) -> Self:
-        return cls(jnp.ones_like(like), _identity_like(like), _identity_like(like))
+        return cls(jnp.ones_like(like), identity_like(like), identity_like(like))
 
     def times_inverse_sqrt(self, rows: jax.Array) -> jax.Array:
         return matmul(rows * lax.rsqrt(self.matrix), self.inverse)
@@ -108,8 +115,3 @@ class FactorWithInverse(Factor):
             factor=jnp.where(has_converged, new.factor, eye),
             inverse=jnp.where(has_converged, inverse, eye),
         )
-
-
-def _identity_like(like: jax.Array) -> jax.Array:
-    """The `(n, n)` identity, with the size, dtype and lanes of an `(n,)` vector."""
-    return jnp.broadcast_to(identity(len(like), like.dtype), (len(like), *like.shape))

@@ -17,7 +17,7 @@ from catcma_jax._distributions.rates import Rates, Variant, effective_count
 from catcma_jax._kernels import random
 from catcma_jax._kernels.fusion import materialised
 from catcma_jax._kernels.record import Array, Record
-from catcma_jax._kernels.reductions import norm, total, weighted_total
+from catcma_jax._kernels.reductions import greatest, least, norm, total, weighted_total
 
 Covariance = Eigenbasis | Diagonal  # `Factor` and `LowRank` extend the second
 
@@ -230,13 +230,13 @@ def keep_in_range(g: Gaussian, least_variance: float) -> Gaussian:
     low, high = _SCALE_RANGE[g.mean.dtype.name]
     tiny = float(jnp.finfo(g.mean.dtype).tiny)
     eigenvalues = g.covariance.eigenvalues()
-    top = jnp.maximum(eigenvalues.max(axis=0), tiny)
+    top = jnp.maximum(greatest(eigenvalues), tiny)
     scale = jnp.where((top < low) | (top > high), top, 1)
     lowest = top / scale / _GREATEST_CONDITION
     covariance = g.covariance.replace(matrix=g.covariance.matrix * (1 / scale))
     covariance = covariance.with_eigenvalue_floor(lowest)
     least_variance = max(least_variance, _LEAST_VARIANCE[g.mean.dtype.name])
-    floor = math.sqrt(least_variance) / jnp.sqrt(jnp.maximum(eigenvalues.min(0) / scale, lowest))
+    floor = math.sqrt(least_variance) / jnp.sqrt(jnp.maximum(least(eigenvalues) / scale, lowest))
     ceiling = GREATEST_DEVIATION / jnp.sqrt(top / scale)
     return g.replace(
         mean=jnp.clip(g.mean, -_GREATEST_MEAN, _GREATEST_MEAN),

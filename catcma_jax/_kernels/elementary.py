@@ -48,9 +48,11 @@ def _exact_quantile_correction(log_t: float) -> float:
     return t + statistics.NormalDist().inv_cdf(math.exp(-t * t / 2))
 
 
-# Each is (function, degree, low, high). The first is log(1 + f) / f, and the second sin(πx) / x as
-# a function of x².
-_log1p_ratio = _polynomial(lambda f: np.log1p(f) / f, 8, math.sqrt(0.5) - 1, math.sqrt(2) - 1)
+# Each is (function, degree, low, high). The first two are log(1 + f) / f, and the third sin(πx) / x
+# as a function of x².
+_EXCESSES = math.sqrt(0.5) - 1, math.sqrt(2) - 1
+_log1p_ratio = _polynomial(lambda f: np.log1p(f) / f, 8, *_EXCESSES)
+_rough_log2p_ratio = _polynomial(lambda f: np.log2(1 + f) / f, 5, *_EXCESSES)
 _sine_ratio = _polynomial(lambda square: np.pi * np.sinc(np.sqrt(square)), 4, 0, 0.25)
 _tail_ratio = _polynomial(_exact_tail_ratio, 8, 0.25, 1)
 _quantile_correction = _polynomial(_exact_quantile_correction, 7, 0.16, 2)
@@ -59,11 +61,22 @@ _quantile_correction = _polynomial(_exact_quantile_correction, 7, 0.16, 2)
 @jax.jit
 def log(x: jax.Array) -> jax.Array:
     """The natural logarithm of positive, normal float32 numbers."""
-    bits = lax.bitcast_convert_type(x, jnp.int32) - _ROOT_HALF_BITS
-    exponent = (bits >> _MANTISSA_BITS).astype(jnp.float32)
+    exponent, excess = _split(x, 0)
+    return exponent * math.log(2) + excess * _log1p_ratio(excess)
+
+
+def rough_log2(x: jax.Array, less: int) -> jax.Array:
+    """log₂ x − `less` for float32 x ≥ 0, within 1e-5 of itself. At x = 0 it is finite."""
+    exponent, excess = _split(x, less)
+    return exponent + excess * _rough_log2p_ratio(excess)
+
+
+def _split(x: jax.Array, less: int) -> tuple[jax.Array, jax.Array]:
+    """k − `less` and f, where x = 2^k (1 + f) and 1 + f lies between √½ and √2."""
+    bits = lax.bitcast_convert_type(x, jnp.int32) - (_ROOT_HALF_BITS + (less << _MANTISSA_BITS))
     mantissa = (bits & (2**_MANTISSA_BITS - 1)) + _ROOT_HALF_BITS
     excess = lax.bitcast_convert_type(mantissa, jnp.float32) - 1
-    return exponent * math.log(2) + excess * _log1p_ratio(excess)
+    return (bits >> _MANTISSA_BITS).astype(jnp.float32), excess
 
 
 def sin_pi(x: jax.Array) -> jax.Array:

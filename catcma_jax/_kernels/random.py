@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from catcma_jax._kernels.elementary import log, sin_pi
-from catcma_jax._kernels.fusion import by_platform
+from catcma_jax._kernels.elementary import log, rough_log2, sin_pi
+from catcma_jax._kernels.fusion import by_platform, materialised
 from catcma_jax._kernels.reductions import matmul, norm, total, transpose
 
 # Threefry-2x32's constants: the bit rotations of alternate blocks of four rounds, and the parity
@@ -24,6 +24,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 # `gumbel_max` compares categories in groups of this many, so that an index fits in four bits.
 _GROUP = 16
+_WEYL = np.uint32(0x9E3779B9)  # the step of `nth_word`'s counter
 
 Words = tuple[jax.Array, jax.Array]  # Threefry's two uint32 outputs
 Index = jax.Array | np.int32
@@ -134,7 +135,10 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
 
         A plain minimum of these then gives both the least time and whose it is.
         """
-        time = log(to_uniform(nth_word(seeds, group * width + place))) * scale
+        # u is the word's top 24 bits over 2²⁴. Neither the base of the logarithm matters, nor an
+        # error that changes no probability by more than a few parts in 100,000.
+        top = (nth_word(seeds, group * width + place) >> 8).astype(jnp.int32)
+        time = rough_log2(top.astype(jnp.float32), less=24) * scale
         # Positive floats order as their bits do.
         return (lax.bitcast_convert_type(time, jnp.int32) & -_GROUP) | place
 
@@ -144,26 +148,28 @@ def gumbel_max(key: jax.Array, stream: int, count: int, probabilities: jax.Array
         )
         return functools.reduce(lax.min, times)
 
-    def group_by_group() -> jax.Array:
+    def group_by_group(seeds: Words) -> jax.Array:
         def keep_least(group: jax.Array, so_far: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             best, best_group = so_far
             least = least_in_group(seeds, group, scale[group])
             return jnp.minimum(best, least), jnp.where(least < best, group, best_group)
 
-        seeds = _words(key, stream, (count, n))
         if groups == 1:
             return least_in_group(seeds, np.int32(0), scale[0]) & (_GROUP - 1)
         largest = jnp.full_like(scale, np.iinfo(np.int32).max, jnp.int32, shape=(count, n, lanes))
         best, group = lax.fori_loop(np.int32(0), np.int32(groups), keep_least, (largest, largest))
         return group * _GROUP + (best & (_GROUP - 1))
 
-    def all_at_once() -> jax.Array:
+    def all_at_once(seeds: Words) -> jax.Array:
         group, place = jnp.indices((groups, width, 1, 1, 1), jnp.int32, sparse=True)[:2]
-        seeds = _words(key, stream, (count, n))
         times = tagged_time(seeds, group, place, scale[:, :, None]).min(axis=1)
         return lax.argmin(times, 0, jnp.int32) * _GROUP + (times.min(axis=0) & (_GROUP - 1))
 
-    return by_platform(group_by_group, group_by_group if groups == 1 else all_at_once)
+    # Each sample has one sequence of words, of which each column takes its own stretch.
+    first, second = materialised(_words(key, stream, (count, 1)))
+    starts = jnp.arange(n, dtype=jnp.uint32)[:, None] * np.uint32(groups * width)
+    seeds = first + starts * _WEYL, second
+    return by_platform(group_by_group, group_by_group if groups == 1 else all_at_once, seeds)
 
 
 def nth_word(seeds: Words, number: Index) -> jax.Array:
@@ -171,7 +177,7 @@ def nth_word(seeds: Words, number: Index) -> jax.Array:
 
     It is a Weyl sequence through an integer hash. The multipliers are Wellons's (2018).
     """
-    x = seeds[0] + jnp.asarray(number, jnp.uint32) * np.uint32(0x9E3779B9)
+    x = seeds[0] + jnp.asarray(number, jnp.uint32) * _WEYL
     x = (x ^ (x >> 16)) * np.uint32(0x7FEB352D) + seeds[1]
     return (x ^ (x >> 15)) * np.uint32(0x846CA68B)
 

@@ -1,9 +1,9 @@
 """Sums and products over short axes.
 
 XLA's CPU backend runs a reduction as scalar code, but vectorises the same sum over the lanes when
-it is written out term by term. Accelerators get the plain reduction. Minima and maxima stay plain
-everywhere: written out, they would be fused into their readers and recomputed for each element of a
-matrix.
+it is written out term by term. The same goes for minima and maxima. Such a kernel is `unfused`, or
+it would be recomputed for each element of a matrix that reads it. Accelerators get the plain
+reduction.
 """
 
 import functools
@@ -18,6 +18,8 @@ from catcma_jax._kernels.fusion import by_platform
 _SHORT = 32  # the most terms of a sum that is written out
 _MANY = 2048  # multiplications, from which the library's matrix product is faster
 _FEW_LANES = 8  # with fewer lanes than this, writing a sum out gains nothing
+
+_Binary = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 def total(x: jax.Array, axis: int = 0) -> jax.Array:
@@ -35,6 +37,29 @@ def weighted_total(rows: jax.Array, weights: jax.Array) -> jax.Array:
 def norm(x: jax.Array, axis: int = 0) -> jax.Array:
     """Euclidean length over an axis."""
     return jnp.sqrt(total(x * x, axis))
+
+
+def greatest(x: jax.Array) -> jax.Array:
+    """The `()` maximum of an `(n,)` vector."""
+    return _vector_extreme(lax.max, jnp.max, x)
+
+
+def least(x: jax.Array) -> jax.Array:
+    """The `()` minimum of an `(n,)` vector."""
+    return _vector_extreme(lax.min, jnp.min, x)
+
+
+def any_entry(mask: jax.Array) -> jax.Array:
+    """`()`, whether an `(i, j)` matrix of booleans has a true one."""
+
+    def plain(mask: jax.Array) -> jax.Array:
+        return mask.any(axis=(0, 1))
+
+    if max(mask.shape[:2]) > _SHORT or mask.shape[-1] < _FEW_LANES:
+        return plain(mask)
+    return lax.platform_dependent(
+        mask, cpu=lambda mask: total(total(mask.astype(jnp.int32))) > 0, default=plain
+    )
 
 
 def total_of(
@@ -95,12 +120,28 @@ def identity(n: int, dtype: jax.typing.DTypeLike) -> jax.Array:
     return jnp.eye(n, dtype=dtype)[..., None]
 
 
+def identity_like(vector: jax.Array) -> jax.Array:
+    """The `(n, n)` identity, with the size, dtype and lanes of an `(n,)` vector."""
+    return jnp.broadcast_to(identity(len(vector), vector.dtype), (len(vector), *vector.shape))
+
+
 @functools.partial(jax.jit, inline=True)
 def _vector_total(x: jax.Array) -> jax.Array:
-    """The `()` sum of an `(n,)` vector. Written out, it fuses with its neighbours on any device."""
+    """The `()` sum of an `(n,)` vector. Written out, it needs no kernel of its own on a GPU."""
     if len(x) > _SHORT or x.shape[-1] < _FEW_LANES:
         return jnp.sum(x, axis=0)
-    return functools.reduce(lax.add, _slices(x, 0))
+    written_out = functools.partial(_folded, lax.add)
+    return by_platform(written_out, written_out, x)
+
+
+def _vector_extreme(of_two: _Binary, plain: Callable[..., jax.Array], x: jax.Array) -> jax.Array:
+    if len(x) > _SHORT or x.shape[-1] < _FEW_LANES:
+        return plain(x, axis=0)
+    return by_platform(functools.partial(_folded, of_two), lambda x: plain(x, axis=0), x)
+
+
+def _folded(of_two: _Binary, x: jax.Array) -> jax.Array:
+    return functools.reduce(of_two, _slices(x, 0))
 
 
 def _slices(x: jax.Array, axis: int) -> list[jax.Array]:

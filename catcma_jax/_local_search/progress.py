@@ -11,6 +11,7 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Ranking
 from catcma_jax._core.run import Run
 from catcma_jax._kernels.ranking import row_at
+from catcma_jax._kernels.reductions import any_entry, greatest
 from catcma_jax._local_search.state import LocalSearchState, Phase
 from catcma_jax._space.point import Point
 
@@ -66,8 +67,8 @@ def _score_range(state: LocalSearchState, points: Point, ranking: Ranking) -> ja
     """`()`, a running maximum of the range of scores. It decays only while categories vary."""
     if points.categories is None:
         return state.score_range
-    worst = jnp.where(ranking.scores < jnp.inf, ranking.scores, -jnp.inf).max(axis=0)
-    do_vary = (points.categories != points.categories[0]).any(axis=(0, 1))
+    worst = greatest(jnp.where(ranking.scores < jnp.inf, ranking.scores, -jnp.inf))
+    do_vary = any_entry(points.categories != points.categories[0])
     old = jnp.where(do_vary, _MEMORY * state.score_range, state.score_range)
     return jnp.maximum(old, jnp.nan_to_num(worst - ranking.best_score, neginf=0))
 

@@ -10,8 +10,7 @@ from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Ranking
 from catcma_jax._core.outcome import Incumbent
-from catcma_jax._core.protocols import Restarter
-from catcma_jax._core.restarts import random_start
+from catcma_jax._core.protocols import Inits, Restarter
 from catcma_jax._core.run import Run
 from catcma_jax._core.termination import Status
 from catcma_jax._distributions.rates import Rates
@@ -36,10 +35,9 @@ class LocalSearch(Restarter):
         like = incumbent.worst_fitness
         return cls(LocalSearchState.zeros(distribution.gaussian, incumbent.point, like))
 
-    def restart(self, config: Config, run: Run, inits: Point | None) -> tuple[Self, Distribution]:
+    def restart(self, config: Config, run: Run, inits: Inits) -> tuple[Self, Distribution]:
         is_forced = ~self.is_due(run.status)
-        start = random_start(config, run, inits)
-        state, distribution = schedule.next_phase(config, self.state, run, start, is_forced)
+        state, distribution = schedule.next_phase(config, self.state, run, inits, is_forced)
         return type(self)(state), distribution
 
     def is_due(self, status: jax.Array) -> jax.Array:

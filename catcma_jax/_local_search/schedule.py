@@ -16,14 +16,17 @@ itself. With one, there is no screening and no scan.
 import jax
 import jax.numpy as jnp
 
+from catcma_jax._core import algorithm
 from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
+from catcma_jax._core.protocols import Inits
 from catcma_jax._core.restarts import RandomStart
 from catcma_jax._core.run import Run
 from catcma_jax._core.termination import can_build_on, last_that_applies
 from catcma_jax._distributions import categorical
 from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._kernels.fusion import materialised
+from catcma_jax._kernels.lanes import where_needed
 from catcma_jax._kernels.record import select
 from catcma_jax._local_search import neighbours
 from catcma_jax._local_search.state import FollowUp, LocalSearchState, Phase
@@ -45,7 +48,7 @@ _CHANCE_OF_DAMPING, _CHANCE_OF_KEEPING_SHAPE = 0.6, 0.7
 
 
 def next_phase(
-    config: Config, state: LocalSearchState, run: Run, start: RandomStart, is_forced: jax.Array
+    config: Config, state: LocalSearchState, run: Run, inits: Inits, is_forced: jax.Array
 ) -> tuple[LocalSearchState, Distribution]:
     """The state and the distribution at the beginning of the next phase.
 
@@ -53,9 +56,10 @@ def next_phase(
         config: The run's.
         state: The state at the end of a phase.
         run: The run at that moment.
-        start: What a random restart would begin with.
+        inits: For a random restart.
         is_forced: `()`, whether the caller cut the phase short. They get the random restart.
     """
+    start = RandomStart.drawn(config, run)
     for_neighbour, for_damping, for_sigma, for_shape = start.spare_uniforms
     state, point = _record_results(config, state, run.distribution.gaussian), run.incumbent.point
     may_build = can_build_on(run.incumbent, run.status) & ~is_forced
@@ -65,15 +69,21 @@ def next_phase(
         fixed_plus_one=_fixed_plus_one(config, state, point),
     )
 
-    is_random = state.is_searching() & (follow_up == int(FollowUp.NONE))
-    around = _around_incumbent(config, state, point, start.distribution, for_sigma)
-    d = select(is_random, start.distribution, around)
-    if (g := d.gaussian) is None or (own := state.incumbent_gaussian) is None:
-        return state, d
-    by_chance = for_shape < _CHANCE_OF_KEEPING_SHAPE * _share_of_reals(config)
-    g = select(is_random & start.is_nearby & by_chance & (own.sigma > 0), _shaped_like(g, own), g)
+    own = state.incumbent_gaussian
+
+    def random_restart(_: Distribution) -> Distribution:
+        d = start.distribution(config, run, inits)
+        if (g := d.gaussian) is None or own is None:
+            return d
+        by_chance = for_shape < _CHANCE_OF_KEEPING_SHAPE * _share_of_reals(config)
+        keeps_shape = start.is_nearby & by_chance & (own.sigma > 0)
+        return d.replace(gaussian=select(keeps_shape, _shaped_like(g, own), g))
+
+    d = _around_incumbent(config, state, point, for_sigma)
     resumes = state.is_in(Phase.SCREENING, Phase.POLISH) | (follow_up == int(FollowUp.RESUME))
-    return state, d.replace(gaussian=select(resumes, own, g))
+    d = d.replace(gaussian=select(resumes, own, d.gaussian))
+    is_random = state.is_searching() & (follow_up == int(FollowUp.NONE))
+    return state, where_needed(is_random, random_restart, d)
 
 
 def _record_results(
@@ -192,9 +202,14 @@ def _fixed_plus_one(config: Config, state: LocalSearchState, point: Point) -> Po
 
 
 def _around_incumbent(
-    config: Config, state: LocalSearchState, point: Point, new: Distribution, for_sigma: jax.Array
+    config: Config, state: LocalSearchState, point: Point, for_sigma: jax.Array
 ) -> Distribution:
-    """A `new` distribution moved to the incumbent `point`, and as wide as the phase needs."""
+    """A new distribution at the incumbent `point`, which is as wide as the phase needs."""
+    mean = None
+    if config.coordinates.size:
+        centre = config.coordinates.centres(overridden(point, state.fixed_codes))
+        mean = config.coordinates.unfolded(centre)
+    new = algorithm.start(config, mean, jnp.ones_like(for_sigma))
     g, c, active = new.gaussian, new.categories, neighbours.active_codes(config, point)
     if g is not None:
         is_category = state.neighbour < neighbours.index_counts(config)[0]
@@ -202,10 +217,9 @@ def _around_incumbent(
         is_scan = state.is_in(Phase.COORDINATE_SCAN)
         sigma = jnp.where(is_scan, _SCAN_SIGMA * 4**-for_sigma, _REFINING_SIGMA)
         sigma = jnp.where(state.is_in(Phase.NEIGHBOUR_SEARCH), of_neighbour, sigma)
-        centre = config.coordinates.centres(overridden(point, state.fixed_codes))
         # The incumbent says nothing of the variables of other branches, so they begin wide.
         scaling = jnp.where(of_coordinates(active), 1, 1 / sigma)
-        g = g.replace(mean=config.coordinates.unfolded(centre), sigma=sigma, scaling=scaling)
+        g = g.replace(sigma=sigma, scaling=scaling)
     if c is not None:
         chosen = jnp.where(active.categories, point.categories, -1)
         c = categorical.mix_in(c, c.table.weighted_counts(chosen[None], jnp.ones_like(c.q[:1])), 1)

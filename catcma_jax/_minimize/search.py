@@ -4,6 +4,8 @@ These are the steps that both loops compile. Every array has the lanes, so a loo
 transpose its carry.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -84,7 +86,8 @@ def restart(stage: Stage, search: Search) -> Search:
         return search
 
     def restarted(run: Run) -> Run:
-        return run.restart(stage.config, stage.draw_inits(run.key), fresh=stage.restarts == "fresh")
+        inits = functools.partial(stage.draw_inits, run.key)
+        return run.restart(stage.config, inits, fresh=stage.restarts == "fresh")
 
     return search.replace(run=where_needed(is_restart_due(stage, search), restarted, search.run))
 

@@ -28,6 +28,8 @@ def test_split_is_that_of_jax():
 def test_elementary_functions_have_float32_precision():
     unit = (np.arange(1, 2**24, 14) * 2.0**-24).astype(np.float32)
     np.testing.assert_allclose(elementary.log(unit), np.log(unit.astype(float)), rtol=3e-7)
+    rough = elementary.rough_log2(unit * np.float32(2**24), less=24)
+    np.testing.assert_allclose(rough, np.log2(unit.astype(float)), rtol=1e-5)
     turn = unit - np.float32(0.5)
     np.testing.assert_allclose(
         elementary.sin_pi(turn), np.sin(np.pi * turn.astype(float)), rtol=4e-7
@@ -47,12 +49,12 @@ def test_normal_draws_are_normal_and_successive_keys_independent():
 @pytest.mark.parametrize("platform", ["cpu", "default"])
 def test_gumbel_max_is_the_argmax_of_perturbed_logits(size, platform, monkeypatch):
     if platform == "default":
-        monkeypatch.setattr(random, "by_platform", lambda _, default: default())
+        monkeypatch.setattr(random, "by_platform", lambda _, default, seeds: default(seeds))
     q = np.random.default_rng(1).dirichlet(np.ones(size), (3, 8)).transpose(2, 0, 1)
     q[-1, 0] = 0
-    counters = np.arange(600, dtype=np.uint32).reshape(200, 3, 1)
-    seeds = random.threefry(KEYS, counters, np.uint32(7))
-    words = [random.nth_word(seeds, np.int32(k)) for k in range(size)]
+    seeds = random.threefry(KEYS, np.arange(200, dtype=np.uint32)[:, None, None], np.uint32(7))
+    starts = np.arange(3, dtype=np.int32)[:, None] * (size if size < 16 else -(-size // 16) * 16)
+    words = [random.nth_word(seeds, starts + k) for k in range(size)]
     noise = -np.log(-np.log(np.asarray(random.to_uniform(jnp.stack(words)), float)))
     with np.errstate(divide="ignore"):
         expected = np.argmax(np.log(q)[:, None] + noise, axis=0)
@@ -63,7 +65,8 @@ def test_gumbel_max_is_the_argmax_of_perturbed_logits(size, platform, monkeypatc
 
 def test_the_words_of_one_seed_are_independent():
     seeds = random.threefry(KEYS[:, 0], np.arange(100_000, dtype=np.uint32), np.uint32(0))
-    digits = [np.asarray(random.nth_word(seeds, np.int32(k))) >> 28 for k in range(17)]
+    numbers = [*range(12), 20, 30, 100, 1_024, 65_536, 10**6, 2**24]
+    digits = [np.asarray(random.nth_word(seeds, np.int32(k))) >> 28 for k in numbers]
     pairs = itertools.combinations(digits, 2)
     chances = [stats.chisquare(np.bincount(16 * a + b, minlength=256)).pvalue for a, b in pairs]
     assert stats.kstest(chances, "uniform").pvalue > 1e-3

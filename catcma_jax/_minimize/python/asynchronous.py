@@ -139,15 +139,16 @@ class AsynchronousLoop(PythonLoop):
         if trial.outcome is None:
             self._tell_if_whole(lane)
             generation = self._generation(lane)
-            row = -1 - sum(x.position[2] < 0 for x in generation.new)
             if restarts == self._now(lane) and self._status(lane) == Status.RUNNING:
-                row = [x.outcome for x in generation.trials].index(None)
+                row = next(x.position[2] for x in generation.trials if x.outcome is None)
+            else:
+                row = -1 - sum(x.position[2] < 0 for x in generation.new)
             trial.position = lane, generation.number, row
             self._receive(job, report)
         self._error, self._arrivals = self._error or job.error, self._arrivals + 1
         if trial.outcome is not None:
-            tracker = self._trackers[lane]
-            tracker.newest = [x for x in tracker.newest if x is not trial]
+            if trial in (unfinished := self._trackers[lane].newest):
+                unfinished.remove(trial)
             self._take(trial)
 
     def _take(self, trial: Trial) -> None:

@@ -70,7 +70,7 @@ class PendingGeneration:
     def is_whole(self) -> bool:
         """Whether every row counts and has an outcome, so that it can be told."""
         is_full = len(self.trials) == self._end() == self.size
-        return is_full and None not in [trial.outcome for trial in self.trials]
+        return is_full and all(trial.outcome is not None for trial in reversed(self.trials))
 
     def replace(self, row: int, point: Point) -> None:
         """Put another point in the place of one that was drawn."""
