@@ -16,7 +16,7 @@ from catcma_jax import _checks
 from catcma_jax._ask_tell import inputs
 from catcma_jax._checkpoint.search import Checkpoint, stored_settings
 from catcma_jax._configuration.arguments import configure, configure_pareto, with_counts
-from catcma_jax._configuration.components import has_surrogate, with_matching_components
+from catcma_jax._configuration.components import with_matching_components
 from catcma_jax._core.config import Config
 from catcma_jax._core.streams import Stream
 from catcma_jax._core.termination import Status
@@ -31,9 +31,10 @@ from catcma_jax._minimize.loop import Beginning, Loop
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._minimize.pauses import run_with_pauses
 from catcma_jax._minimize.progress import Bar, is_interactive
+from catcma_jax._minimize.python import settings
 from catcma_jax._minimize.python.asynchronous import AsynchronousLoop
 from catcma_jax._minimize.python.known import read_known
-from catcma_jax._minimize.python.loop import PythonLoop
+from catcma_jax._minimize.python.synchronous import SynchronousLoop
 from catcma_jax._minimize.stages import STRATEGIES, make_stages
 from catcma_jax._results.front import Front
 from catcma_jax._results.result import Result
@@ -43,10 +44,6 @@ from catcma_jax._workers.choice import Workers
 
 MOST_EVALUATIONS = 2**31 - 1
 MOST_RUNS = 10_000_000
-_MOST_FOR_WORKERS, _MOST_FOR_A_SURROGATE = (
-    1_024,
-    32,
-)  # the default λ grows with `workers` up to these
 
 
 @dataclasses.dataclass
@@ -134,35 +131,31 @@ class Call:
         self.objective.declared_counts = {
             name: arguments[name] for name in ("objectives", "constraints") if name in arguments
         }
-        if not self.jit and self.checkpoint is not None:
-            # A resumed search keeps its surrogate whatever its new budget, and knows its counts.
-            stored = stored_settings(self.checkpoint)
-            self._is_asynchronous |= bool(stored.get("asynchronous"))
-            # Its population, too, stays whatever the number of workers is now.
-            kept = names if self._is_asynchronous else names - {"population_size"}
-            given = {name: x for name, x in arguments.items() if x is not None or name not in kept}
-            arguments = {name: stored[name] for name in stored.keys() & kept} | given
-        if not is_pareto:
-            arguments = {"noisy": self.objective.with_key} | arguments
-        space, config = self._configured(variables, arguments)
-        if self._is_asynchronous and arguments.get("population_size") is None:
-            size = _population_for((self.workers.count or 1) / (self.runs or 1), config)
-            if size > config.population_size:
-                chosen = {"population_size": size, "surrogate": has_surrogate(config)}
-                space, config = self._configured(variables, arguments | chosen)
-        return space, config
 
-    def _configured(self, variables: object, arguments: dict[str, Any]) -> tuple[Space, Config]:
-        if self.objective.is_multi_objective:
-            return configure_pareto(variables, **arguments)
-        space, config = configure(variables, None if self.jit else self._budget, **arguments)
-        return space, with_matching_components(config, may_search_locally=self.restarts == "auto")
+        def configured(arguments: dict[str, Any]) -> tuple[Space, Config]:
+            if is_pareto:
+                return configure_pareto(variables, **arguments)
+            arguments = {"noisy": self.objective.with_key} | arguments
+            space, config = configure(variables, None if self.jit else self._budget, **arguments)
+            return space, with_matching_components(config, self.restarts == "auto")
+
+        if self.jit:
+            return configured(arguments)
+        stored = {} if self.checkpoint is None else stored_settings(self.checkpoint)
+        self._is_asynchronous |= bool(stored.get("asynchronous"))
+        arguments = settings.resumed(arguments, names, stored, self._is_asynchronous)
+        space, config = configured(arguments)
+        if arguments.get("population_size") is None and (
+            larger := settings.for_workers(config, (self.workers.count or 1) / (self.runs or 1))
+        ):
+            return configured(arguments | larger)
+        return space, config
 
     def _checkpoint(self, space: Space, config: Config, key: Array) -> Checkpoint | None:
         if self.checkpoint is None:
             return None
-        settings = {"runs": self.runs, "restarts": self.restarts}
-        return Checkpoint(self.checkpoint, space, config, settings, key, self._is_asynchronous)
+        shared = {"runs": self.runs, "restarts": self.restarts}
+        return Checkpoint(self.checkpoint, space, config, shared, key, self._is_asynchronous)
 
     def _python_loop(
         self, space: Space, config: Config, beginning: Beginning, known: list[Trial]
@@ -170,8 +163,8 @@ class Call:
         inits, objective, workers = _traced_inits(space, ()), self.objective, self.workers
         stages = make_stages(config, inits, self.restarts, self._budget, jit=False)
         checkpoint = self._checkpoint(space, config, beginning.key)
-        kind, pool = AsynchronousLoop if self._is_asynchronous else PythonLoop, None
-        if self._is_asynchronous or workers.executor or workers.limits:
+        kind, pool = AsynchronousLoop if self._is_asynchronous else SynchronousLoop, None
+        if self._is_asynchronous or workers.executor is not None or workers.limits:
             most = config.population_size * (self.runs or 1) if self._is_asynchronous else math.inf
             pool = workers.pool(objective.fn, objective.args, most)
         return kind(space, stages, self.runs, checkpoint, objective, pool, known)
@@ -232,14 +225,6 @@ class Call:
             raise TypeError(
                 f"{given[0]} needs {self._name} to be called outside jit, vmap and grad."
             )
-
-
-def _population_for(workers: float, config: Config) -> int:
-    """The λ at which one run's results are about two generations late, within λ's limits."""
-    return min(
-        math.ceil(workers / 2),
-        _MOST_FOR_A_SURROGATE if has_surrogate(config) else _MOST_FOR_WORKERS,
-    )
 
 
 def _traced_inits(space: Space, varying: object) -> Program | None:

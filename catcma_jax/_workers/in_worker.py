@@ -46,6 +46,7 @@ def call(fn: Callable[..., object], catch: Catch, search_pid: int, *arguments: o
         error = _picklable(error)
     if not is_caught:
         raise error
+    traceback.clear_frames(error.__traceback__)  # they may hold the memory that it ran out of
     return None, seconds, error, False
 
 

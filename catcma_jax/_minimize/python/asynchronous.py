@@ -15,10 +15,9 @@ from typing import ClassVar, NamedTuple
 
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._core.termination import Status
-from catcma_jax._minimize import devices
 from catcma_jax._minimize.loop import Beginning, Progress
-from catcma_jax._minimize.python.evaluation import Job
 from catcma_jax._minimize.python.generation import PendingGeneration
+from catcma_jax._minimize.python.jobs import Job
 from catcma_jax._minimize.python.loop import PythonLoop
 from catcma_jax._minimize.python.stepper import RunSummary
 from catcma_jax._results.trials import Trial
@@ -77,7 +76,7 @@ class AsynchronousLoop(PythonLoop):
             self._replay_journal()
         self._fill_pool()
         if self._pool.has_room and self._waiting_for_next_stage():  # no other run can start any
-            self._enter_next_stage()
+            self._draw_next_stage()
             self._fill_pool()
         before = self._arrivals
         while self._pool.is_busy and self._arrivals == before and time.monotonic() < deadline:
@@ -102,11 +101,13 @@ class AsynchronousLoop(PythonLoop):
             tracker.record(trial)
             tracker.newest.append(trial)
             [job] = self._jobs(PendingGeneration.of_trials([trial]), [trial], drawn.summary)
-            self._pool.start(job.arguments, functools.partial(self._arrive, job, self._now(lane)))
+            self._pool.start(
+                job.arguments, functools.partial(self._arrive, job, self._restarts(lane))
+            )
 
     def _new_point(self, lane: int) -> _DrawnPoint | None:
         """A run's next point that has no trial, or `None` if its space has none."""
-        at = int(self._stepper.summaries[lane].generation), self._now(lane)
+        at = self._told(lane), self._restarts(lane)
         supply, tracker = self._supplies.get(lane), self._trackers[lane]
         if supply is None or (supply.generation, supply.restarts) != at:
             supply = self._supplies[lane] = _Supply(*at, self._draws(lane))
@@ -119,10 +120,7 @@ class AsynchronousLoop(PythonLoop):
 
     def _draws(self, lane: int) -> Iterator[_DrawnPoint]:
         """The points of a run's present distribution, but for those that the journal had."""
-        number, size = (
-            int(self._stepper.summaries[lane].generation),
-            self.stage.config.population_size,
-        )
+        number, size = self._told(lane), self.stage.config.population_size
         finished = {x.drawn_at for x in self._pending[lane].new} if lane in self._pending else ()
         for batch in itertools.count():
             points, summary = self._stepper.further_draws(lane, batch)
@@ -139,7 +137,7 @@ class AsynchronousLoop(PythonLoop):
         if trial.outcome is None:
             self._tell_if_whole(lane)
             generation = self._generation(lane)
-            if restarts == self._now(lane) and self._status(lane) == Status.RUNNING:
+            if restarts == self._restarts(lane) and self._status(lane) == Status.RUNNING:
                 row = next(x.position[2] for x in generation.trials if x.outcome is None)
             else:
                 row = -1 - sum(x.position[2] < 0 for x in generation.new)
@@ -164,9 +162,8 @@ class AsynchronousLoop(PythonLoop):
             generation.replace(row, trial.point)
         # Without a feasible point, or with a front, only the ranker can tell what is better.
         may_be_best = trial.feasible_fitness < best or not best < math.inf
-        if trial.feasible_fitness <= self._target or (
-            may_be_best and not (has_row or self._is_noisy)
-        ):
+        is_offered = may_be_best and not (has_row or self._is_noisy)
+        if is_offered or trial.feasible_fitness <= self._target:  # which stops the run at once
             self._stepper.record([lane], [trial], teaches=False)
         self._tell_if_whole(lane)
 
@@ -185,10 +182,7 @@ class AsynchronousLoop(PythonLoop):
 
     def _generation(self, lane: int) -> PendingGeneration:
         """The generation that a run's next result belongs to. A free row has no outcome."""
-        number, size = (
-            int(self._stepper.summaries[lane].generation),
-            self.stage.config.population_size,
-        )
+        number, size = self._told(lane), self.stage.config.population_size
         old = self._pending.get(lane)
         if old is not None and old.size == size:
             return old
@@ -210,7 +204,7 @@ class AsynchronousLoop(PythonLoop):
             while self._generation(lane).number < number:
                 self._fail_free_rows(lane)
             if row >= 0 and lane in self._waiting_for_next_stage():
-                self._enter_next_stage()
+                self._draw_next_stage()
             trial.drawn_at = trial.drawn_at or (number, row)
             self._trackers[lane].record(trial)
             self._take(trial)
@@ -224,11 +218,6 @@ class AsynchronousLoop(PythonLoop):
                 trial.point = point_at(generation.points, row)
                 trial.outcome = Outcome(math.nan)
         self._tell_if_whole(lane)
-
-    def _enter_next_stage(self) -> None:
-        with devices.on_the_cpu():
-            self.enter_next_stage()
-        self._stepper.draw()
 
     def _running(self) -> list[int]:
         """The runs that are evaluating, or can begin to."""
@@ -250,8 +239,12 @@ class AsynchronousLoop(PythonLoop):
         told = int(self._stepper.summaries[lane].evaluations)
         return told + untold + len(self._trackers[lane].newest)
 
+    def _told(self, lane: int) -> int:
+        """How many generations a run has been told."""
+        return int(self._stepper.summaries[lane].generation)
+
     def _status(self, lane: int) -> float:
         return self._stepper.summaries[lane].status
 
-    def _now(self, lane: int) -> _Restarts:
+    def _restarts(self, lane: int) -> _Restarts:
         return _Restarts(self.stage_number, int(self._stepper.restarts[lane]))

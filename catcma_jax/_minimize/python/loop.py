@@ -1,7 +1,8 @@
-"""The loop for any Python function. It keeps each evaluation, and repeats one only under noise."""
+"""What the two loops for a Python function share: its trials, their journal, and results."""
 
+import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -18,15 +19,13 @@ from catcma_jax._minimize.devices import Placement
 from catcma_jax._minimize.loop import Beginning, Loop, Progress
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._minimize.python.cache import EvaluationCache
-from catcma_jax._minimize.python.evaluation import (
+from catcma_jax._minimize.python.generation import BudgetTracker, PendingGeneration
+from catcma_jax._minimize.python.jobs import (
     FirstErrors,
     Job,
     error_text,
-    evaluate_here,
-    evaluate_in_pool,
     make_jobs,
 )
-from catcma_jax._minimize.python.generation import BudgetTracker, PendingGeneration
 from catcma_jax._minimize.python.known import KnownTrials, worth_recording
 from catcma_jax._minimize.python.stepper import RunSummary, Stepper, read_told_table
 from catcma_jax._minimize.search import Search
@@ -45,10 +44,10 @@ _ONE_NUMBER = OutcomeFormat(1, 0)
 
 
 class PythonLoop(Loop):
-    """Evaluates each generation in Python, and pauses after it.
+    """Keeps each evaluation of a Python function, and repeats one only under noise.
 
-    Its runs learn from whole generations only. What an unfinished one has found shows in results,
-    and a resumed search draws it again and finds those trials in the journal.
+    Its runs learn from whole generations only, but what an unfinished one has found shows in
+    results. A subclass decides which trials make up a generation.
 
     The objective's own aux stays with its `Trial`. The compiled runs keep, as their aux, the
     generation and row of the incumbent's trial.
@@ -118,20 +117,6 @@ class PythonLoop(Loop):
         self.save()  # before anything is evaluated, in case it cannot be written
         if known and self.checkpoint and not self.checkpoint.is_read_only:
             self.checkpoint.add_trials(known)
-
-    def advance(self, deadline: float) -> Progress:
-        if not self._stepper.summaries:
-            self._stepper.draw()
-        while True:
-            self._evaluate_and_tell(deadline)
-            going_on = self._running()
-            if not going_on and (going_on := self._waiting_for_next_stage()):
-                with devices.on_the_cpu():
-                    self.enter_next_stage()
-                self._stepper.draw()
-            # A pause before the journal is used up would show, or end with, less than is known.
-            if not going_on or not self._is_replaying():
-                return self._progress(going_on)
 
     def result(self, stop: Status) -> Result | Front:
         self._log_told_generations()
@@ -205,35 +190,6 @@ class PythonLoop(Loop):
             shown = worth_recording(new, has_surrogate(self.stage.config))
             self._stepper.record(range(len(self._trackers)), shown, teaches=True)
 
-    def _evaluate_and_tell(self, deadline: float) -> None:
-        """Evaluate the drawn points that are new, and tell the generations that are then whole."""
-        stepper, size, current, jobs = self._stepper, self.stage.config.population_size, {}, []
-        for lane in self._running():
-            now = stepper.summaries[lane]
-            current[lane] = PendingGeneration(
-                int(now.generation), stepper.points(lane), size, self._target
-            )
-            if not now.generation and lane in self._starts:
-                current[lane].replace(0, self._starts[lane])
-            left, seed = self._budget - int(now.evaluations), (now.key_high, now.key_low)
-            self._trackers[lane].assign_trials(current[lane], left, self._from_journal, seed)
-            jobs += self._jobs(current[lane], current[lane].unevaluated(), now)
-        if jobs and self.checkpoint:
-            self.checkpoint.require_writable()
-        self._pending |= current
-
-        def is_needed(job: Job) -> bool:
-            first = job.trials[0]
-            return math.isnan(self._target) or current[first.position[0]].still_counts(first)
-
-        if self._pool is None:
-            evaluate_here(self._call, jobs, is_needed, deadline)
-        else:
-            evaluate_in_pool(self._pool, self._receive, jobs, is_needed, deadline)
-        if whole := {lane: each for lane, each in current.items() if each.is_whole()}:
-            self._stepper.tell(whole)
-            self._log_told_generations()
-
     def _log_told_generations(self) -> None:
         """Move the trials of told generations to the log. After Ctrl-C, it may be called again."""
         summaries = self._stepper.summaries
@@ -250,9 +206,6 @@ class PythonLoop(Loop):
         for job in jobs if self._pool else ():
             self._first_errors.started(job)
         return jobs
-
-    def _call(self, job: Job) -> None:
-        self._store_outcomes(job, self._objective.fn(*job.arguments, *self._objective.args))
 
     def _receive(self, job: Job, report: Report) -> None:
         """Store what a pool reports of a job. An error that ends the search is left in the job."""
@@ -327,26 +280,18 @@ class PythonLoop(Loop):
         snapshot = jax.tree.map(lambda x: np.asarray(x)[()], snapshot)
         return snapshot._replace(state=signed(snapshot.state, self.space, self.stage.config))
 
-    def _running(self) -> list[int]:
-        """The runs that take another generation in this stage."""
-        return [lane for lane, status in self._statuses() if status == Status.RUNNING]
+    @abc.abstractmethod
+    def _statuses(self) -> list[tuple[int, float]]:
+        """Each run that has anything left to evaluate, with its status."""
+
+    def _draw_next_stage(self) -> None:
+        with devices.on_the_cpu():
+            self.enter_next_stage()
+        self._stepper.draw()
 
     def _waiting_for_next_stage(self) -> list[int]:
         statuses = self._statuses() if self.has_next_stage else []
-        return [lane for lane, status in statuses if is_finished(status)]
-
-    def _statuses(self) -> list[tuple[int, Any]]:
-        """Each run and its status, unless it has an unfinished generation or no point left."""
-        return [
-            (tracker.lane, summary.status)
-            for tracker, summary in zip(self._trackers, self._stepper.summaries, strict=True)
-            if not (tracker.is_space_exhausted or tracker.lane in self._pending)
-        ]
-
-    def _is_replaying(self) -> bool:
-        """Whether the journal has trials that a run which goes on has yet to draw again."""
-        going_on = {*self._running(), *self._waiting_for_next_stage()} if self._from_journal else ()
-        return any(lane in going_on for lane, _, _ in self._from_journal)
+        return [lane for lane, status in statuses if is_finished(status)]  # type: ignore[arg-type]
 
     def _progress(self, going_on: list[int]) -> Progress:
         summaries = self._stepper.summaries

@@ -106,9 +106,9 @@ class Stepper:
         self._table = np.zeros((len(search.status), config.population_size, _drawn_width(config)))
         self.summaries: list[RunSummary] = []
         self.restarts = np.zeros(len(search.status), int)
-        # The last arguments of `_draw` and `_update`, which only an asynchronous search pays for.
+        self._is_asynchronous = is_asynchronous
+        # The last argument of `_draw`, if any. Only an asynchronous search pays for passing it.
         self._first_batch = (np.uint32(0),) * is_asynchronous
-        self._no_delays = (np.zeros(len(search.status)),) * is_asynchronous
 
     def search(self) -> Search:
         """The runs, in NumPy."""
@@ -144,9 +144,7 @@ class Stepper:
     def tell(self, generations: dict[int, PendingGeneration]) -> None:
         """Tell these runs their generations, and draw the next for all."""
         self._compile()
-        arguments = [self.told_table(generations), *map(np.copy, self._no_delays)]
-        for lane, generation in generations.items() if self._no_delays else ():
-            arguments[1][lane] = generation.delay
+        arguments = self._told_arrays(generations)
         with devices.for_own_programs():
             self._draw(self._programs[_update](*self._stage.buffers, *self._buffers, *arguments))
 
@@ -186,6 +184,15 @@ class Stepper:
                 table[origin] = (table[origin] + 1) % 2**32  # marks the row as injected
         return table
 
+    def _told_arrays(self, generations: dict[int, PendingGeneration]) -> tuple[np.ndarray, ...]:
+        """The last arguments of `_update`: the told table, and each run's delay if it has any."""
+        table = self.told_table(generations)
+        if not self._is_asynchronous:
+            return (table,)
+        delays = np.zeros(len(table))
+        delays[list(generations)] = [generation.delay for generation in generations.values()]
+        return table, delays
+
     def _codes(self, rows: np.ndarray) -> Point:
         return Point(*[kind and rows[:, kind[0]].astype(kind[1]) for kind in self._code_columns])
 
@@ -212,12 +219,12 @@ class Stepper:
     def _compile(self) -> None:
         if _update in self._programs:
             return
-        table = self.told_table({})
+        told = self._told_arrays({})
         with devices.on_the_cpu():
             self._stage = jax.device_put(self._stage)
             both = self._stage, self._runs
             self._programs |= compile_concurrently(
-                {_update: (*both, table, *self._no_delays), _draw: (*both, *self._first_batch)}
+                {_update: (*both, *told), _draw: (*both, *self._first_batch)}
             )
 
 

@@ -1,10 +1,6 @@
-"""Evaluating a whole generation's trials, here or in a pool, to the same result."""
+"""Calls of a Python objective, and what their errors mean."""
 
-import collections
 import dataclasses
-import functools
-import time
-from collections.abc import Callable
 
 from catcma_jax._minimize import devices
 from catcma_jax._minimize.objective import Objective
@@ -12,7 +8,7 @@ from catcma_jax._minimize.python.generation import PendingGeneration
 from catcma_jax._minimize.python.stepper import RunSummary
 from catcma_jax._results.trials import Trial
 from catcma_jax._space.space import Space
-from catcma_jax._workers.pool import Pool, Report
+from catcma_jax._workers.pool import Report
 
 FAILURES_THAT_SHOW_A_BUG = 20
 
@@ -95,49 +91,3 @@ def error_text(error: BaseException) -> str:
         return f"{type(error).__name__}: {error}".removesuffix(": ")
     except Exception:  # its own `__str__` has failed
         return type(error).__name__
-
-
-def evaluate_here(
-    call: Callable[[Job], None], jobs: list[Job], is_needed: Callable[[Job], bool], deadline: float
-) -> None:
-    """`call` each job in turn. The other arguments are as for `evaluate_in_pool`."""
-    for job in jobs:
-        if job is not jobs[0] and time.monotonic() >= deadline:
-            return
-        if is_needed(job):
-            call(job)
-
-
-def evaluate_in_pool(
-    pool: Pool,
-    receive: Callable[[Job, Report], None],
-    jobs: list[Job],
-    is_needed: Callable[[Job], bool],
-    deadline: float,
-) -> None:
-    """Run jobs, with the same effect in whatever order they end.
-
-    Args:
-        pool: Where to run them.
-        receive: Is given each job's report as soon as there is one, and marks the job as ended.
-        jobs: In the order in which they count. The error raised is that of the first that has one.
-        is_needed: Whether a job still counts, once those before it have ended.
-        deadline: By `time.monotonic`. Past it, only the first job and running ones are waited for.
-    """
-    unstarted, waits = collections.deque(jobs), True
-    try:
-        for job in filter(is_needed, jobs):
-            while not job.has_ended:
-                if job is not jobs[0] and time.monotonic() >= deadline:
-                    return
-                while unstarted and pool.has_room:
-                    if is_needed(first := unstarted.popleft()):
-                        pool.start(first.arguments, functools.partial(receive, first))
-                pool.collect()
-            if job.error is not None:
-                raise job.error
-    except KeyboardInterrupt:
-        waits = False
-        raise
-    finally:
-        pool.wind_up(waits)
