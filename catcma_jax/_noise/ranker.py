@@ -1,5 +1,6 @@
 """The ranker for an objective that gives another value each time that it is evaluated."""
 
+import dataclasses
 from typing import ClassVar, Self
 
 import jax
@@ -15,6 +16,9 @@ from catcma_jax._core.protocols import Ranker
 from catcma_jax._core.ranking import rank_by_fitness
 from catcma_jax._distributions import gaussian
 from catcma_jax._distributions.rates import Rates
+from catcma_jax._kernels import random
+from catcma_jax._kernels.fusion import materialised
+from catcma_jax._kernels.ranking import rank
 from catcma_jax._noise import rate_adaptation, reevaluation
 from catcma_jax._noise.rate_adaptation import RateAdaptation
 from catcma_jax._noise.reevaluation import Reevaluation
@@ -57,7 +61,7 @@ class NoisyRanker(Ranker):
         is_recommendation = reevaluation.find_row(config, self.reevaluation, points)
         ranker, ranking = self._order(config, points, outcomes, is_recommendation)
         state, is_ready = reevaluation.observe(
-            self.reevaluation, outcomes, is_recommendation, incumbent.outcome.fitness < jnp.inf
+            self.reevaluation, outcomes, is_recommendation, incumbent
         )
         state, replaces = self._accept(incumbent, state, is_ready)
         return (
@@ -65,7 +69,7 @@ class NoisyRanker(Ranker):
             incumbent.replaced_where(
                 replaces, state.point, _with_aux(state, outcomes, is_recommendation)
             ),
-            _with_row_last(ranking, is_recommendation),
+            _with_row_last(_with_random_ties(ranking, state.age), is_recommendation),
         )
 
     def weigh(self, config: Config, rates: Rates, ranks: jax.Array) -> tuple[Rates, Weights]:
@@ -118,6 +122,17 @@ def _with_aux(state: Reevaluation, outcomes: Outcome, is_recommendation: jax.Arr
     return state.outcome.replace(
         aux=reevaluation.recommendation_outcome(outcomes, is_recommendation).aux
     )
+
+
+def _with_random_ties(ranking: Ranking, age: jax.Array) -> Ranking:
+    """The ranking with equal scores in a random order, which differs with the `()` `age`.
+
+    In the rows' own order, one of each mirrored pair would always win. Such steps look like
+    progress, so σ would grow wherever most values tie.
+    """
+    rows = jnp.arange(len(ranking.ranks), dtype=jnp.uint32)[:, None]
+    words = random.threefry(np.zeros(2, np.uint32), rows, age.astype(jnp.uint32))[0]
+    return dataclasses.replace(ranking, ranks=rank(ranking.scores, then=materialised(words)))
 
 
 def _with_row_last(ranking: Ranking, is_row: jax.Array) -> Ranking:

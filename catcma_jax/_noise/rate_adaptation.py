@@ -23,6 +23,11 @@ from catcma_jax._space.point import Point
 # of 1 to the second at 0, with this power of the factor. Wide samples learn C and travel fast.
 # Narrow ones are less biased, if the objective is lopsided around its minimum.
 _WINS_AT_FULL_RATE, _WINS_AT_ZERO_RATE, _WINS_POWER = 0.1, 0.418, 0.6
+# A tie is half a win, but counts for only this much. Rare events tie at any width.
+_WEIGHT_OF_A_TIE = 0.4
+# Samples that are mirrored at a bound lie further in than their mean. If they were wider than this
+# share of the first spread, a mean at the bound could seem better than one at the optimum.
+_WIDEST_WITHIN_BOUNDS = 0.65
 # The learning rate of log σ is the first of these, times the factor to the power of the second.
 _WIDTH_RATE, _WIDTH_POWER = 0.6, 0.8
 _HARMLESS_RANK_NOISE = 0.33  # about what sampling alone gives
@@ -126,7 +131,10 @@ def update(
         wanted = (
             _WINS_AT_ZERO_RATE + (_WINS_AT_FULL_RATE - _WINS_AT_ZERO_RATE) * factor**_WINS_POWER
         )
-        wins = jnp.where(ranking.scores == own, 0.5, (ranking.scores < own).astype(config.dtype))
+        for_a_tie = wanted + _WEIGHT_OF_A_TIE * (0.5 - wanted)
+        wins = jnp.where(
+            ranking.scores == own, for_a_tie, (ranking.scores < own).astype(config.dtype)
+        )
         excess = jnp.where(is_rival, wins - wanted, 0).sum(axis=0) / (config.population_size - 1)
         # Where noise leaves the ranks as they are, σ falls until the factor is back at 1.
         clarity = _HARMLESS_RANK_NOISE - state.rank_noise
@@ -135,6 +143,8 @@ def update(
         step = factor * g.sigma
         # Where an objective levels off, no width would be enough: the first spread is the most.
         widest = g.sigma * jax.lax.rsqrt((g.deviations() ** 2).mean(axis=0))
+        if (reals := config.coordinates.reals) and reals.is_bounded:
+            widest *= 1 - (1 - _WIDEST_WITHIN_BOUNDS) * state.noisiness
         width = jnp.where(is_noisy, jnp.maximum(jnp.minimum(width, widest), step), step)
         factor, new = step / width, new.replace(gaussian=g.replace(sigma=width))
     else:
@@ -159,6 +169,8 @@ def _measure_rank_noise(
     now = jnp.nan_to_num(jnp.stack([own, own - median]))
     moved = jnp.abs(now - state.last_scores).min(axis=0) / (high - low)
     moved = jnp.clip(jnp.nan_to_num(moved), 0, 2)
+    # A score that others share has no place among them to keep.
+    moved = jnp.where((ranking.scores == own).sum(axis=0) > 1, jnp.maximum(moved, 1), moved)
     rate = jnp.where(is_comparable, jnp.maximum(0.3 * jnp.sqrt(state.factor), 0.02), 0)
     rank_noise = state.rank_noise + rate * (moved - state.rank_noise)
     return state.replace(rank_noise=rank_noise, last_scores=now)

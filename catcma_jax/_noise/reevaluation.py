@@ -10,9 +10,10 @@ import jax.numpy as jnp
 
 from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
-from catcma_jax._core.outcome import Outcome
+from catcma_jax._core.outcome import Incumbent, Outcome
 from catcma_jax._kernels.ranking import first_row, only_first
 from catcma_jax._kernels.record import Record, select
+from catcma_jax._kernels.reductions import total
 from catcma_jax._space.point import Point
 
 # In the average, generation t has a weight of t to the power of one less than these: the first at
@@ -96,7 +97,7 @@ def recommendation_outcome(outcomes: Outcome, is_recommendation: jax.Array) -> O
 
 
 def observe(
-    state: Reevaluation, outcomes: Outcome, is_recommendation: jax.Array, has_incumbent: jax.Array
+    state: Reevaluation, outcomes: Outcome, is_recommendation: jax.Array, incumbent: Incumbent
 ) -> tuple[Reevaluation, jax.Array]:
     """Add the recommendation's outcome to its mean, unless that evaluation failed.
 
@@ -104,13 +105,14 @@ def observe(
         state: The state before this generation.
         outcomes: The generation's, `(λ, ...)`.
         is_recommendation: `(λ,)`, from `find_row`.
-        has_incumbent: `()`, whether the run's incumbent has a value.
+        incumbent: The run's.
 
     Returns:
         The new state, and `()` whether the recommendation is ready to be the incumbent. For that,
         half of its series must be done, unless there is no incumbent yet; and it must surely be
         below `to_beat`.
     """
+    has_incumbent, worst = incumbent.outcome.fitness < jnp.inf, incumbent.worst_fitness
     latest, count = (
         recommendation_outcome(outcomes.replace(aux=None), is_recommendation),
         state.count + 1,
@@ -123,6 +125,10 @@ def observe(
     samples = state.noise_samples + (count > 1).astype(count.dtype)
     error = jnp.where(count > 1, jnp.abs(latest.fitness - state.outcome.fitness), state.noise_level)
     level = state.noise_level + (error - state.noise_level) / jnp.clip(samples, 1, 10)
+    # Where values tie, so may repeats, by chance. After n of them, one in n might still differ.
+    is_tied = total((outcomes.fitness == latest.fitness).astype(count.dtype)) > 1
+    unseen = jnp.maximum(worst - mean.fitness, jnp.finfo(count.dtype).tiny) / count
+    level = jnp.where(is_tied, jnp.maximum(level, unseen), level)
     is_estimated = (count > 1) & (samples > 2)
     uncertainty = _STANDARD_ERRORS * level / jnp.sqrt(count - 1)
     uncertainty = jnp.where(is_estimated, uncertainty, _largest(level))

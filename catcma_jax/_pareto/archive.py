@@ -20,6 +20,8 @@ from catcma_jax._space.point import Point
 
 _TRADE_OFF = 1e-3  # a point that gives up a thousand times what it gains is no end of the front
 _FARTHEST = 1e15  # extents
+# A value is a penalty if, from the ideal, no other lies between these shares of the highest.
+_GAP_BELOW_PENALTIES = 0.1, 0.5
 
 
 class Archive(Incumbent):
@@ -94,8 +96,9 @@ def _add(old: Archive, points: Point, added: Outcome) -> tuple[Archive, jax.Arra
     fitness = outcome.fitness
     valid = (fitness < jnp.inf).all(axis=1) & is_feasible(outcome, axis=1)
     valid &= ~_is_dominated(fitness, valid)
-    latest = jnp.where(has_value[:, None], added.fitness, jnp.nan)
-    ideal, extent, is_end = _extremes(fitness, valid, latest)
+    is_penalised = _is_penalised(fitness, jnp.concatenate([old.valid, has_value]))
+    latest = jnp.where((has_value & ~is_penalised[size:])[:, None], added.fitness, jnp.nan)
+    ideal, extent, is_end = _extremes(fitness, valid & ~is_penalised, latest)
     y = _normalised(fitness, ideal, extent)
     # Entry (i, j) is the ε of row i against row j alone.
     pairwise = jnp.stack([column - column[:, None] for column in y.T]).max(axis=0)
@@ -112,6 +115,23 @@ def _add(old: Archive, points: Point, added: Outcome) -> tuple[Archive, jax.Arra
     worst = jnp.maximum(worst, old.worst_fitness)
     new = Archive(point, outcome, worst, epsilon[kept], ideal, extent)
     return new, jnp.where(has_value, scores, jnp.nan)
+
+
+def _is_penalised(fitness: jax.Array, has_value: jax.Array) -> jax.Array:
+    """Which of `(count, M)` rows have a value so far beyond all others that it is a penalty.
+
+    As the unit, such a value would make all real differences vanish. The row is still scored, and
+    stays on the front if nothing dominates it, since it may be a real point after all.
+    """
+    halves = jnp.where(has_value[:, None], jnp.nan_to_num(fitness) / 2, jnp.nan)
+    distances = halves - jnp.nanmin(halves, axis=0)
+    low, high = (share * jnp.nanmax(distances, axis=0) for share in _GAP_BELOW_PENALTIES)
+    is_ordinary, is_between = (
+        (distances > 0) & (distances < low),
+        (distances >= low) & (distances < high),
+    )
+    has_gap = is_ordinary.any(axis=0) & ~is_between.any(axis=0)
+    return (has_gap & (distances >= high)).any(axis=1)
 
 
 def _is_dominated(fitness: jax.Array, valid: jax.Array) -> jax.Array:

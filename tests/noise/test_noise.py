@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,3 +104,25 @@ def test_a_mean_that_wanders_from_batch_to_batch_is_averaged():
     options = {"max_evaluations": 5000, "with_key": True, "runs": 8}
     result = cc.minimize(minibatch_loss, cc.Float(-5, 5, shape=3), key=0, **options)
     assert np.median(np.abs(result.params - 1).max(axis=1)) < 0.07  # one batch is 0.35 off
+
+
+@pytest.mark.optimised
+def test_values_that_tie_are_noisy_all_the_same():
+    def chance(x):
+        return 1 - jnp.exp(-jnp.sum((x - 0.5) ** 2, axis=-1) / 8)
+
+    def failures(x, key, tries):
+        draws = jax.random.uniform(key, (len(x), 4)) < chance(x)[:, None]
+        return jnp.sum(draws * (jnp.arange(4) < tries), axis=1) / tries
+
+    options = {"key": 5, "max_evaluations": 5_000, "runs": 100, "with_key": True, "batched": True}
+    for tries in (1, 4):
+        search = functools.partial(
+            cc.minimize, failures, cc.Float(-2, 2, shape=3), args=(jnp.int32(tries),), **options
+        )
+        result = search()
+        true = chance(result.params)
+        assert np.median(true) < 0.015 and np.sum(true > chance(jnp.zeros(3))) <= 2
+        assert abs(np.mean(result.fitness - true)) < 0.006
+        # A run of zeros does not show that a chance is this low.
+        assert np.sum(search(target=1e-4).status == cc.Status.TARGET_REACHED) == 0

@@ -153,3 +153,18 @@ def test_branches_and_a_space_that_is_used_up():
 def test_refusals(fn, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         cc.pareto(fn, cc.Float(-1, 1, shape=2), key=0, max_evaluations=200, **options)
+
+
+@pytest.mark.optimised
+def test_a_huge_penalty_does_as_little_harm_as_nan():
+    def zdt1(x, penalty):
+        g = 1 + 9 * x[1:].mean()
+        return x[0], jnp.where(x[0] < 0.1, penalty, g * (1 - jnp.sqrt(x[0] / g)))
+
+    def hypervolume(penalty):
+        options = {"key": 3, "max_evaluations": 5_000, "args": (jnp.float32(penalty),)}
+        front = cc.pareto(zdt1, cc.Float(0, 1, shape=8), **options)
+        return moocore.hypervolume(np.asarray(front.fitness), ref=[1.1, 1.1])
+
+    least = 0.98 * hypervolume(np.nan)
+    assert least > 0.82 and all(hypervolume(x) > least for x in (1e10, 3e38, 100))
