@@ -214,9 +214,8 @@ def busy(seeds):
     for name, count, mean, kind in cases:
         with kind(count) as executor:
             options = {"executor": executor, "workers": count, "surrogate": None}
-            search(
-                np.sum, space, 0, budget := for_each_worker * count, **options | {"max_seconds": 0}
-            )
+            budget = for_each_worker * count
+            search(np.sum, space, 0, budget, max_seconds=0, **options)  # compiles
             start = time.perf_counter()
             trials = search(sleeping, space, seeds[0], budget, args=(mean,), **options).trials
             share = sum(x["seconds"] for x in trials) / (count * (time.perf_counter() - start))

@@ -122,6 +122,7 @@ def where_needed(
     def if_any(value: Tree) -> Tree:
         return lax.cond(needed.any(), changed if needed.size == 1 else always, lambda x: x, value)
 
+    value = vary_with(value, (value, needed))
     return if_any(value) if is_large else lax.platform_dependent(value, cpu=if_any, default=always)
 
 
