@@ -8,7 +8,9 @@ import concurrent.futures
 import contextlib
 import heapq
 import itertools
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -195,11 +197,13 @@ def dask_executor(count):
 
 
 def busy(seeds):
-    """The share of the time that workers evaluate, from the first one's start to the last's end."""
-    for_each_worker = 120
+    """The share of their time that workers evaluate, from the beginning of a compiled call."""
 
-    def sleeping(x, mean_seconds):
+    def sleeping(x, mean_seconds, log):
+        start = time.time()
         time.sleep(mean_seconds * np.random.default_rng().lognormal(-0.5, 1))
+        with log.open("a") as file:
+            print(start, time.time(), file=file)
         return (x**2).sum()
 
     threads, space = concurrent.futures.ThreadPoolExecutor, cc.Float(-5, 5, shape=10)
@@ -207,19 +211,21 @@ def busy(seeds):
         ("threads", 8, 0.3, threads),
         ("threads", 32, 0.3, threads),
         ("local processes", 8, 0.3, lambda count: contextlib.nullcontext()),
-        ("Dask on loopback", 8, 0.3, dask_executor),
-        ("Dask on loopback", 8, 1.0, dask_executor),
+        ("Dask on loopback", 8, 0.6, dask_executor),
     ]
-    header("on", "workers", "mean seconds", "busy")
+    header("on", "workers", "mean seconds", "until the last begins", "until the last ends")
     for name, count, mean, kind in cases:
-        with kind(count) as executor:
-            options = {"executor": executor, "workers": count, "surrogate": None}
-            budget = for_each_worker * count
+        with kind(count) as executor, tempfile.TemporaryDirectory() as folder:
+            options, budget = (
+                {"executor": executor, "workers": count, "surrogate": None},
+                120 * count,
+            )
             search(np.sum, space, 0, budget, max_seconds=0, **options)  # compiles
-            start = time.perf_counter()
-            trials = search(sleeping, space, seeds[0], budget, args=(mean,), **options).trials
-            share = sum(x["seconds"] for x in trials) / (count * (time.perf_counter() - start))
-        row(name, count, mean, f"{share:.1%}")
+            log, start = Path(folder, "times"), time.time()
+            search(sleeping, space, seeds[0], budget, args=(mean, log), **options)
+            spans = np.loadtxt(log) - start
+        shares = (np.diff(spans.clip(max=end)).sum() / (count * end) for end in spans.max(axis=0))
+        row(name, count, mean, *(f"{x:.1%}" for x in shares))
 
 
 def cost(seeds):
