@@ -169,8 +169,9 @@ def _measure_rank_noise(
     now = jnp.nan_to_num(jnp.stack([own, own - median]))
     moved = jnp.abs(now - state.last_scores).min(axis=0) / (high - low)
     moved = jnp.clip(jnp.nan_to_num(moved), 0, 2)
-    # A score that others share has no place among them to keep.
-    moved = jnp.where((ranking.scores == own).sum(axis=0) > 1, jnp.maximum(moved, 1), moved)
+    # A score that many others share has no place among them to keep.
+    is_tied = (own == low) | (own == median) | (own == high)
+    moved = jnp.where(is_tied, jnp.maximum(moved, 1), moved)
     rate = jnp.where(is_comparable, jnp.maximum(0.3 * jnp.sqrt(state.factor), 0.02), 0)
     rank_noise = state.rank_noise + rate * (moved - state.rank_noise)
     return state.replace(rank_noise=rank_noise, last_scores=now)

@@ -13,7 +13,6 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.outcome import Incumbent, Outcome
 from catcma_jax._kernels.ranking import first_row, only_first
 from catcma_jax._kernels.record import Record, select
-from catcma_jax._kernels.reductions import total
 from catcma_jax._space.point import Point
 
 # In the average, generation t has a weight of t to the power of one less than these: the first at
@@ -126,7 +125,7 @@ def observe(
     error = jnp.where(count > 1, jnp.abs(latest.fitness - state.outcome.fitness), state.noise_level)
     level = state.noise_level + (error - state.noise_level) / jnp.clip(samples, 1, 10)
     # Where values tie, so may repeats, by chance. After n of them, one in n might still differ.
-    is_tied = total((outcomes.fitness == latest.fitness).astype(count.dtype)) > 1
+    is_tied = (outcomes.fitness == latest.fitness).sum(axis=0, dtype=count.dtype) > 1
     unseen = jnp.maximum(worst - mean.fitness, jnp.finfo(count.dtype).tiny) / count
     level = jnp.where(is_tied, jnp.maximum(level, unseen), level)
     is_estimated = (count > 1) & (samples > 2)

@@ -123,15 +123,13 @@ def _is_penalised(fitness: jax.Array, has_value: jax.Array) -> jax.Array:
     As the unit, such a value would make all real differences vanish. The row is still scored, and
     stays on the front if nothing dominates it, since it may be a real point after all.
     """
-    halves = jnp.where(has_value[:, None], jnp.nan_to_num(fitness) / 2, jnp.nan)
-    distances = halves - jnp.nanmin(halves, axis=0)
-    low, high = (share * jnp.nanmax(distances, axis=0) for share in _GAP_BELOW_PENALTIES)
-    is_ordinary, is_between = (
-        (distances > 0) & (distances < low),
-        (distances >= low) & (distances < high),
-    )
-    has_gap = is_ordinary.any(axis=0) & ~is_between.any(axis=0)
-    return (has_gap & (distances >= high)).any(axis=1)
+    halves, has_value = jnp.nan_to_num(fitness) / 2, has_value[:, None]
+    lowest = jnp.where(has_value, halves, jnp.inf).min(axis=0)
+    highest = jnp.where(has_value, halves, -jnp.inf).max(axis=0)
+    low, high = (lowest + share * (highest - lowest) for share in _GAP_BELOW_PENALTIES)
+    next_highest = jnp.where(has_value & (halves < high), halves, lowest).max(axis=0)
+    has_gap = (lowest < next_highest) & (next_highest < low)
+    return (has_value & has_gap & (halves >= high)).any(axis=1)
 
 
 def _is_dominated(fitness: jax.Array, valid: jax.Array) -> jax.Array:
