@@ -66,7 +66,7 @@ def test_two_processes_lose_no_trial(tmp_path):
     assert study.best_value < 0.01
     study.optimize(mixed, n_trials=1)
     replay = study.sampler._replay
-    assert 6 * replay.generation + len(replay._waiting) == 200
+    assert 6 * replay.generation + len(replay._queue.rows) == 200
 
 
 def test_maximising_in_threads_with_every_kind_of_trial():

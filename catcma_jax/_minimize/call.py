@@ -164,7 +164,7 @@ class Call:
         stages = make_stages(config, inits, self.restarts, self._budget, jit=False)
         checkpoint = self._checkpoint(space, config, beginning.key)
         kind, pool = AsynchronousLoop if self._is_asynchronous else SynchronousLoop, None
-        if self._is_asynchronous or workers.executor is not None or workers.limits:
+        if self._is_asynchronous or workers.executor is not None or workers.policy:
             most = config.population_size * (self.runs or 1) if self._is_asynchronous else math.inf
             pool = workers.pool(objective.fn, objective.args, most)
         return kind(space, stages, self.runs, checkpoint, objective, pool, known)
@@ -211,7 +211,7 @@ class Call:
             raise ValueError("devices is for a compiled search. With jit=False, give an executor.")
         if executor is not None and jit:
             raise ValueError("executor needs jit=False. A compiled search spreads over devices.")
-        if self.workers.limits is not None and jit:
+        if self.workers.policy is not None and jit:
             raise ValueError(
                 "workers, timeout and catch need jit=False. A compiled search is one program."
             )

@@ -16,6 +16,7 @@ from catcma_jax._core.config import Config
 from catcma_jax._jax_internals.tracing import is_outermost, setting
 from catcma_jax._kernels.lanes import CACHE_LINE
 from catcma_jax._kernels.record import Record, Tree, static
+from catcma_jax._local_search.discrete import search as discrete
 from catcma_jax._minimize.stages import HISTORY_LENGTH
 from catcma_jax._pareto.config import ParetoConfig
 
@@ -213,6 +214,8 @@ def place(
         + 2 * int(config.category_counts.sum())
         + config.constraints * (config.constraints + n)
     )
+    if has_local_search(config) and discrete.is_used(config):
+        floats += discrete.state_size(config)
     if isinstance(config, ParetoConfig):
         columns = n + categoricals + config.objectives + config.constraints
         floats = config.members * floats + config.front_size * columns

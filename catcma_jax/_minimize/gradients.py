@@ -37,6 +37,8 @@ def attach(
     """
     if not _checks.is_traced(objective.program):
         return result
+    # Under `jit`, `custom_jvp` fails on a NumPy array that a `vmap` maps over. A copy is JAX's own.
+    objective = jax.tree.map(lambda x: jnp.copy(x) if _checks.is_traced(x) else x, objective)
     if not isinstance(result, Result):
         return _without_derivative(result, objective.program.data)
     rest = result.replace(fitness=None), to_run(result.state, lanes=False).incumbent.point

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from catcma_jax import _checks
 from catcma_jax._workers.executors import OnDask, OnExecutor, ThisThread
 from catcma_jax._workers.in_worker import Catch
-from catcma_jax._workers.pool import Limits, Pool
+from catcma_jax._workers.pool import FailurePolicy, Pool
 
 MOST_WORKERS = 100_000
 MOST_LOCAL_WORKERS = 256
@@ -20,13 +20,13 @@ class Workers:
     Attributes:
         executor: The caller's, or `None`.
         count: How many evaluations to keep running, or `None`.
-        limits: What makes an evaluation a failed trial. It is `None` unless one of `workers`,
+        policy: What makes an evaluation a failed trial. It is `None` unless one of `workers`,
             `timeout` and `catch` was given, and evaluations are then not timed.
     """
 
     executor: Executor | None
     count: int | None
-    limits: Limits | None
+    policy: FailurePolicy | None
 
     @classmethod
     def checked(
@@ -46,23 +46,23 @@ class Workers:
         seconds = None if timeout is None else _checks.real_number("timeout", timeout)
         if seconds is not None and seconds <= 0:
             raise ValueError(f"timeout must be a positive number of seconds, not {timeout}.")
-        limits = Limits(seconds, _classes(catch))
-        return cls(executor, count, limits if count or any(limits) else None)
+        policy = FailurePolicy(seconds, _classes(catch))
+        return cls(executor, count, policy if count or any(policy) else None)
 
     def pool(self, fn: Callable[..., object], args: tuple[object, ...], most: float) -> Pool:
         """The pool for an objective and its last arguments.
 
         Without a `count`, an executor is given at `most` so many calls at once.
         """
-        executor, count, limits = self.executor, self.count, self.limits
+        executor, count, policy = self.executor, self.count, self.policy
         if executor is not None:
             kind = OnDask if OnDask.suits(executor) else OnExecutor
-            return kind(executor, fn, args, count or most, limits)
-        if limits is None or (count is None and limits.timeout is None):
-            return ThisThread(fn, args, limits)
+            return kind(executor, fn, args, count or most, policy)
+        if policy is None or (count is None and policy.timeout is None):
+            return ThisThread(fn, args, policy)
         from catcma_jax._workers.processes import LocalProcesses  # loky takes time to import
 
-        return LocalProcesses(fn, args, count or 1, limits)
+        return LocalProcesses(fn, args, count or 1, policy)
 
 
 def _classes(catch: object) -> Catch:

@@ -12,7 +12,7 @@ from typing import cast
 
 from catcma_jax._workers import in_worker
 from catcma_jax._workers.in_worker import Returned
-from catcma_jax._workers.pool import ByValue, Limits, Pool, Report, Started
+from catcma_jax._workers.pool import CallResult, FailurePolicy, PickledAsCode, Pool, RunningCall
 
 _DASK_LATENCY = 0.1  # seconds within which its scheduler hears that a task has ended
 
@@ -21,14 +21,14 @@ class ThisThread(Pool):
     """Calls `fn(*arguments, *args)` at once, one call at a time. It cannot limit their time."""
 
     def __init__(
-        self, fn: Callable[..., object], args: tuple[object, ...], limits: Limits | None
+        self, fn: Callable[..., object], args: tuple[object, ...], policy: FailurePolicy | None
     ) -> None:
-        super().__init__(1, limits)
+        super().__init__(1, policy)
         self._fn, self._args = fn, args
 
-    def _submit(self, arguments: tuple[object, ...], started: Started) -> Future[Returned]:
+    def _submit(self, arguments: tuple[object, ...], started: RunningCall) -> Future[Returned]:
         future: Future[Returned] = Future()
-        catch, pid = self._limits.catch, os.getpid()
+        catch, pid = self._policy.catch, os.getpid()
         future.set_result(in_worker.call(self._fn, catch, pid, *arguments, *self._args))
         return future
 
@@ -40,7 +40,7 @@ class OnExecutor(Pool):
         executor: The caller's.
         fn: The objective, and `args` its last arguments.
         capacity: The most calls to have submitted at once.
-        limits: What makes a call a failed trial. With `None`, calls are not timed either, and the
+        policy: What makes a call a failed trial. With `None`, calls are not timed either, and the
             executor is given `fn` itself.
     """
 
@@ -50,21 +50,21 @@ class OnExecutor(Pool):
         fn: Callable[..., object],
         args: tuple[object, ...],
         capacity: float,
-        limits: Limits | None,
+        policy: FailurePolicy | None,
     ) -> None:
-        super().__init__(capacity, limits)
+        super().__init__(capacity, policy)
         self._executor, self._args = executor, args
-        if limits is not None:
-            fn = functools.partial(ByValue(in_worker.call), fn, limits.catch, os.getpid())
-            if limits.timeout is not None:
-                fn = functools.partial(ByValue(in_worker.call_or_abandon), fn, limits.timeout)
+        if policy is not None:
+            fn = functools.partial(PickledAsCode(in_worker.call), fn, policy.catch, os.getpid())
+            if policy.timeout is not None:
+                fn = functools.partial(PickledAsCode(in_worker.call_or_abandon), fn, policy.timeout)
         self._fn = cast(Callable[..., Returned], fn)
 
-    def _submit(self, arguments: tuple[object, ...], started: Started) -> Future[Returned]:
+    def _submit(self, arguments: tuple[object, ...], started: RunningCall) -> Future[Returned]:
         return self._executor.submit(self._fn, *arguments, *self._args)
 
-    def _read(self, returned: Returned) -> Report:
-        return super()._read(returned) if self.is_timed else Report(returned, None)
+    def _read(self, returned: Returned) -> CallResult:
+        return super()._read(returned) if self.is_timed else CallResult(returned, None)
 
 
 class OnDask(OnExecutor):
@@ -76,7 +76,7 @@ class OnDask(OnExecutor):
         module = sys.modules.get("distributed.cfexecutor")
         return module is not None and isinstance(executor, module.ClientExecutor)
 
-    def _submit(self, arguments: tuple[object, ...], started: Started) -> Future[Returned]:
+    def _submit(self, arguments: tuple[object, ...], started: RunningCall) -> Future[Returned]:
         started.name = f"evaluation-{uuid.uuid4().hex}"
         return self._executor.submit(self._fn, *arguments, *self._args, key=started.name)
 

@@ -21,7 +21,7 @@ SECONDS_BETWEEN_CHECKS = 0.25  # of the clock and, on some systems, for Ctrl-C
 cloudpickle.register_pickle_by_value(in_worker)
 
 
-class Limits(NamedTuple):
+class FailurePolicy(NamedTuple):
     """What makes an evaluation a failed trial.
 
     Attributes:
@@ -33,7 +33,7 @@ class Limits(NamedTuple):
     catch: Catch
 
 
-class Report(NamedTuple):
+class CallResult(NamedTuple):
     """How one call of the objective ended.
 
     Attributes:
@@ -52,16 +52,16 @@ class Report(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Started:
+class RunningCall:
     """A call that has yet to be reported.
 
     Attributes:
-        receive: What its `Report` is given to.
+        receive: What its `CallResult` is given to.
         began: When it began to run by `time.monotonic`, as nearly as the search's process knows.
         name: What the executor calls it, if that matters.
     """
 
-    receive: Callable[[Report], None]
+    receive: Callable[[CallResult], None]
     began: float
     name: str = ""
 
@@ -71,16 +71,16 @@ class Pool(abc.ABC):
 
     Args:
         capacity: The most calls to have in progress at once.
-        limits: What makes a call a failed trial, or `None` if the caller has asked for none.
+        policy: What makes a call a failed trial, or `None` if the caller has asked for none.
 
     Attributes:
-        is_timed: Whether it has `limits`. Only then do results show each trial's time and error.
+        is_timed: Whether it has a `policy`. Only then do results show each trial's time and error.
     """
 
-    def __init__(self, capacity: float, limits: Limits | None) -> None:
-        self._capacity, self._limits = capacity, limits or Limits(None, ())
-        self.is_timed = limits is not None
-        self._started: dict[Future[Returned], Started] = {}
+    def __init__(self, capacity: float, policy: FailurePolicy | None) -> None:
+        self._capacity, self._policy = capacity, policy or FailurePolicy(None, ())
+        self.is_timed = policy is not None
+        self._started: dict[Future[Returned], RunningCall] = {}
         # Unlike `concurrent.futures.wait`, callbacks also see a future that is merely cancelled.
         self._ended: queue.SimpleQueue[Future[Returned]] = queue.SimpleQueue()
 
@@ -94,9 +94,9 @@ class Pool(abc.ABC):
         """Whether another call may start."""
         return len(self._started) < self._capacity
 
-    def start(self, arguments: tuple[object, ...], receive: Callable[[Report], None]) -> None:
+    def start(self, arguments: tuple[object, ...], receive: Callable[[CallResult], None]) -> None:
         """Begin a call with the `arguments` before `args`. `collect` gives `receive` its report."""
-        started = Started(receive, time.monotonic())
+        started = RunningCall(receive, time.monotonic())
         future = self._submit(arguments, started)
         self._started[future] = started
         future.add_done_callback(self._ended.put)
@@ -129,7 +129,7 @@ class Pool(abc.ABC):
         """End whatever processes it has started."""
 
     @abc.abstractmethod
-    def _submit(self, arguments: tuple[object, ...], started: Started) -> Future[Returned]:
+    def _submit(self, arguments: tuple[object, ...], started: RunningCall) -> Future[Returned]:
         """The future of a new call. It may correct `started.began` later."""
 
     def _not_begun(self) -> list[Future[Returned]]:
@@ -145,24 +145,24 @@ class Pool(abc.ABC):
             started.receive(self._report(future, time.monotonic() - started.began))
             del self._started[future]  # only now, so that Ctrl-C cannot lose the report
 
-    def _report(self, future: Future[Returned], elapsed: float) -> Report:
+    def _report(self, future: Future[Returned], elapsed: float) -> CallResult:
         if future.cancelled():
             message = "The executor cancelled an evaluation. It may have been shut down."
-            return Report(None, elapsed, CancelledError(message), is_fatal=True)
+            return CallResult(None, elapsed, CancelledError(message), is_fatal=True)
         if (error := future.exception()) is not None:
-            is_caught = self._is_death(error) and isinstance(error, self._limits.catch)
-            return Report(None, elapsed, error, is_fatal=not is_caught)
+            is_caught = self._is_death(error) and isinstance(error, self._policy.catch)
+            return CallResult(None, elapsed, error, is_fatal=not is_caught)
         return self._read(future.result())
 
-    def _read(self, returned: Returned) -> Report:
+    def _read(self, returned: Returned) -> CallResult:
         value, seconds, error, has_timed_out = returned
-        if has_timed_out or seconds > (self._limits.timeout or math.inf):
-            error = TimeoutError(f"The evaluation ran for more than {self._limits.timeout:g} s.")
-            return Report(None, seconds, error, has_timed_out=True)
-        return Report(value, seconds, error)
+        if has_timed_out or seconds > (self._policy.timeout or math.inf):
+            error = TimeoutError(f"The evaluation ran for more than {self._policy.timeout:g} s.")
+            return CallResult(None, seconds, error, has_timed_out=True)
+        return CallResult(value, seconds, error)
 
 
-class ByValue:
+class PickledAsCode:
     """A function of `in_worker` that even the standard `pickle` sends as code, and not by name."""
 
     def __init__(self, function: Callable[..., object]) -> None:

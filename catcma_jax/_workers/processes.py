@@ -16,10 +16,17 @@ from loky.process_executor import TerminatedWorkerError
 
 from catcma_jax._workers import in_worker
 from catcma_jax._workers.in_worker import Returned
-from catcma_jax._workers.pool import SECONDS_BETWEEN_CHECKS, ByValue, Limits, Pool, Report, Started
+from catcma_jax._workers.pool import (
+    SECONDS_BETWEEN_CHECKS,
+    CallResult,
+    FailurePolicy,
+    PickledAsCode,
+    Pool,
+    RunningCall,
+)
 
-_INITIALISE = ByValue(in_worker.initialise_process)
-_WARM_UP, _CALL = ByValue(in_worker.warm_up), ByValue(in_worker.call_loaded)
+_INITIALISE = PickledAsCode(in_worker.initialise_process)
+_WARM_UP, _CALL = PickledAsCode(in_worker.warm_up), PickledAsCode(in_worker.call_loaded)
 
 
 class LocalProcesses(Pool):
@@ -32,21 +39,25 @@ class LocalProcesses(Pool):
     """
 
     def __init__(
-        self, fn: Callable[..., object], args: tuple[object, ...], capacity: int, limits: Limits
+        self,
+        fn: Callable[..., object],
+        args: tuple[object, ...],
+        capacity: int,
+        policy: FailurePolicy,
     ) -> None:
-        super().__init__(capacity, limits)
+        super().__init__(capacity, policy)
         self._objective = _pickled((fn, args), "The objective or its args")
         self._alive: set[loky.ProcessPoolExecutor] = set()
         self._idle: list[loky.ProcessPoolExecutor] = []
         self._executor_of: dict[Future[Returned], loky.ProcessPoolExecutor] = {}
 
     def collect(self, seconds: float = SECONDS_BETWEEN_CHECKS) -> None:
-        timeout = self._limits.timeout or math.inf
-        first = min(self._started, key=lambda x: self._started[x].began, default=None)
-        left = (
-            math.inf if first is None else self._started[first].began + timeout - time.monotonic()
-        )
-        if first is None or left > 0 or first.done():
+        if (timeout := self._policy.timeout) is None or not self._started:
+            super().collect(seconds)
+            return
+        first = min(self._started, key=lambda x: self._started[x].began)
+        left = self._started[first].began + timeout - time.monotonic()
+        if left > 0 or first.done():
             super().collect(max(0, min(seconds, left)))
             return
         self._kill(self._executor_of.pop(first))
@@ -56,9 +67,9 @@ class LocalProcesses(Pool):
         for executor in list(self._alive):
             self._kill(executor)
 
-    def _submit(self, arguments: tuple[object, ...], started: Started) -> Future[Returned]:
+    def _submit(self, arguments: tuple[object, ...], started: RunningCall) -> Future[Returned]:
         pickled = _pickled(arguments, "A choice in the space")
-        call = _CALL, self._limits.catch, os.getpid(), pickled
+        call = _CALL, self._policy.catch, os.getpid(), pickled
         while self._idle:
             executor = self._idle.pop()
             try:
@@ -83,7 +94,7 @@ class LocalProcesses(Pool):
     def _is_death(self, error: BaseException) -> bool:
         return isinstance(error, TerminatedWorkerError)
 
-    def _report(self, future: Future[Returned], elapsed: float) -> Report:
+    def _report(self, future: Future[Returned], elapsed: float) -> CallResult:
         report = super()._report(future, max(elapsed, 0))
         if executor := self._executor_of.pop(future, None):
             if isinstance(report.error, loky.BrokenProcessPool):

@@ -3,16 +3,10 @@
 The trials, in the order they finished, determine the state: each λ of them are told as one
 generation, whoever drew them. So nothing else needs storing, and processes that share a study
 cannot overwrite each other's work.
-
-Trials that run side by side are treated as `minimize` treats the results of `workers`. Their times
-of starting and finishing show which generation drew each, and so how late it is.
 """
 
-import bisect
-import datetime
-import itertools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -24,15 +18,16 @@ from catcma_jax._configuration.components import is_noisy
 from catcma_jax._core.generation import Draw
 from catcma_jax._core.run import Run
 from catcma_jax._minimize.devices import on_the_cpu
+from catcma_jax._minimize.python.arrivals import in_generations
 from catcma_jax._minimize.python.cache import EvaluationCache
 from catcma_jax._results.state import ParetoState, State, checked_draw, to_run
 from catcma_jax._space.point import Point
 from catcma_jax.optuna import _encoding
 from catcma_jax.optuna._config import space_and_config
-from catcma_jax.optuna._encoding import Code
 from catcma_jax.optuna._history import History, SearchedParameters
 from catcma_jax.optuna._outcomes import TrialToOutcome
 from catcma_jax.optuna._parameters import Parameter, Value, parameters_of
+from catcma_jax.optuna._queue import Codes, FinishedTrial, TrialQueue
 
 # This many trials, rounded up to whole generations, are drawn uniformly, so that a short study
 # compiles nothing.
@@ -40,27 +35,6 @@ _STARTUP_TRIALS = 10
 # A branch shows its parameters only when it is chosen. So the startup goes on until each choice
 # that may select a branch has been made this many times, but for no more than this many trials.
 _MIN_VISITS_PER_CHOICE, _MAX_STARTUP_TRIALS = 2, 50
-
-Codes = dict[int, Code]  # by the index of the parameter among the searched ones
-
-
-class _WaitingTrial(NamedTuple):
-    """A finished trial that has yet to be told.
-
-    Attributes:
-        codes: Those of the searched parameters that it has.
-        outcome: Its fitness and constraint values.
-        finish_order: 1 for the study's first trial to finish, 2 for the second, and so on.
-        number: Optuna's number for it, which gives the order in which trials started.
-        started: When it did, and `finished` when it finished.
-    """
-
-    codes: Codes
-    outcome: Outcome
-    finish_order: int
-    number: int
-    started: datetime.datetime
-    finished: datetime.datetime
 
 
 class Replay:
@@ -78,7 +52,6 @@ class Replay:
     Attributes:
         searched: The parameters that it searches.
         constraints: The sorted names of the constraints that it obeys.
-        generation: How many generations of trials have been told.
     """
 
     def __init__(
@@ -92,7 +65,7 @@ class Replay:
         surrogate: bool | None,
         noisy: bool,
     ) -> None:
-        self.searched, self.constraints, self.generation = searched, sorted(history.constraints), 0
+        self.searched, self.constraints = searched, sorted(history.constraints)
         self._history, self._seed = history, seed
         self._distributions = {index: p.distribution for index, p in enumerate(searched)}
         with on_the_cpu():
@@ -113,12 +86,14 @@ class Replay:
         self._to_outcome = TrialToOutcome(signs, self.constraints)
         self._state: State | ParetoState | None = None  # `None` during the startup trials
         self._trials_read = 0  # of `history.finished`
-        self._last_told = 0  # the highest `finish_order` that the state has taken in
-        self._waiting: list[_WaitingTrial] = []
-        self._told_at: list[datetime.datetime] = []  # when each generation's last trial finished
-        self._restarted_at = 0  # the generation
+        self._queue = TrialQueue(config.population_size)
         self._populations: dict[int, dict[int, np.ndarray]] = {}  # this generation's, by batch
         self._warm_start_after_range_change(TrialToOutcome(signs, self.constraints))
+
+    @property
+    def generation(self) -> int:
+        """How many generations of trials have been told."""
+        return self._queue.count.told
 
     def suggest(self, number: int) -> dict[Parameter, Value]:
         """The values of the active searched parameters for the trial with this number.
@@ -136,7 +111,8 @@ class Replay:
             # The row follows from the trial's number, so workers take different rows without
             # having to see each other's trials.
             batch, row = divmod(
-                number - self._started_before_last_tell(), self._opt.population_size
+                number - self._queue.started_before_last_tell(self._history),
+                self._opt.population_size,
             )
             codes = self._sampled_codes(batch, row)
         point, cache = self._rounded(self._point(codes)), self._evaluation_cache
@@ -193,7 +169,7 @@ class Replay:
         if len(earlier) >= _STARTUP_TRIALS:
             with on_the_cpu():
                 self._state = self._opt.init(self._seed, earlier=earlier)
-            self._trials_read = self._last_told = len(before)
+            self._trials_read = self._queue.last_told = len(before)
             for trial in before:
                 self._cache_point(trial)
 
@@ -209,46 +185,16 @@ class Replay:
                 assert trial.datetime_complete is not None
                 times = trial.datetime_start or trial.datetime_complete, trial.datetime_complete
                 numbers = self._trials_read, trial.number
-                self._waiting.append(
-                    _WaitingTrial(codes, self._to_outcome(trial), *numbers, *times)
+                self._queue.waiting.append(
+                    FinishedTrial(codes, self._to_outcome(trial), *numbers, *times)
                 )
         if self._state is None and self._is_starting_up():
             return
         with on_the_cpu():
-            while trials := self._next_generation():
-                self._tell(trials)
-
-    def _next_generation(self) -> list[_WaitingTrial]:
-        """Take the first λ waiting trials out of the queue, or none if there are fewer.
-
-        Those that began before the last restart would pull the new search back. They are taken out
-        first, and only offered to the incumbent.
-        """
-        size = self._opt.population_size
-        obsolete = [x for x in self._waiting if self._drawn_in(x) < self._restarted_at]
-        current = [x for x in self._waiting if self._drawn_in(x) >= self._restarted_at]
-        if len(current) < size:
-            return []
-        last = current[size - 1].finish_order
-        self._waiting = [x for x in self._waiting if x.finish_order > last]
-        obsolete = [] if self._is_noisy else [x for x in obsolete if x.finish_order < last]
-        for first in range(0, len(obsolete), size):
-            rows = list(itertools.islice(itertools.cycle(obsolete[first : first + size]), size))
-            assert self._state is not None
-            new = steps_of(self._opt).record(self._state, *self._encoded(self._state, rows))
-            self._state = new.replace(rates=self._state.rates)
-        return current[:size]
-
-    def _drawn_in(self, trial: _WaitingTrial) -> int:
-        """How many generations had been told when a trial started."""
-        return bisect.bisect_right(self._told_at, trial.started)
-
-    def _started_before_last_tell(self) -> int:
-        """How many trials had started when the last generation was told."""
-        history, count = self._history, self._last_told
-        for trial in history.finished[count:] + history.unfinished if self._told_at else ():
-            count += trial.datetime_start is not None and trial.datetime_start < self._told_at[-1]
-        return count
+            while self._queue.waiting:
+                self._offer_to_incumbent(self._queue.fill_rows())
+                if self._queue.is_generation_whole:
+                    self._tell()
 
     def _is_starting_up(self) -> bool:
         """Whether more uniformly drawn trials must finish before the first generation is told."""
@@ -256,7 +202,7 @@ class Replay:
         needed = size * math.ceil(_STARTUP_TRIALS / size)
         if any(min(x) < _MIN_VISITS_PER_CHOICE for x in self._visits_per_choice().values()):
             needed = max(needed, _MAX_STARTUP_TRIALS)
-        return len(self._waiting) < needed
+        return len(self._queue.waiting) < needed
 
     def _visits_per_choice(self) -> dict[int, list[int]]:
         """How many complete trials made each choice, by the index of the categorical parameter.
@@ -272,23 +218,30 @@ class Replay:
             and (condition or parameter in parents)
         }
 
-    def _tell(self, trials: list[_WaitingTrial]) -> None:
-        """Update the state with one generation of λ trials, and restart it if that is due."""
-        opt = self._opt
+    def _offer_to_incumbent(self, trials: list[FinishedTrial]) -> None:
+        """Let any of these trials, which are in no generation, become the incumbent."""
+        for rows in () if self._is_noisy else in_generations(trials, self._opt.population_size):
+            assert self._state is not None
+            new = steps_of(self._opt).record(self._state, *self._encoded(self._state, rows))
+            self._state = new.replace(rates=self._state.rates)
+
+    def _tell(self) -> None:
+        """Update the state with the queue's whole generation, and restart it if that is due."""
+        opt, queue, rows = self._opt, self._queue, self._queue.rows
         state = opt.init(self._seed) if self._state is None else self._state
         # Each row of a multi-objective generation belongs to one member run, and the trials took
         # the rows in the order of their numbers.
-        rows = sorted(trials, key=lambda x: x.number) if self._is_multi_objective else trials
-        delay = np.asarray(np.mean([self.generation - self._drawn_in(trial) for trial in trials]))
-        new = steps_of(opt).tell(state, *self._encoded(state, rows), delay)
+        rows = sorted(rows, key=lambda x: x.number) if self._is_multi_objective else rows
+        new = steps_of(opt).tell(state, *self._encoded(state, rows), np.asarray(queue.delay()))
         self._state, self._populations = new.replace(rates=state.rates), {}
-        self._told_at.append(max([trials[-1].finished, *self._told_at[-1:]]))
-        self._last_told, self.generation = trials[-1].finish_order, self.generation + 1
-        if not self._is_multi_objective and self._run().is_restart_due(fresh=False):
-            self._state, self._restarted_at = opt.restart(self._state), self.generation
+        queue.mark_told()
+        if not self._is_multi_objective and (run := self._run()).is_restart_due(fresh=False):
+            self._state = opt.restart(self._state)
+            if not run.continues_search:
+                queue.count.begin_search()
 
     def _encoded(
-        self, state: State | ParetoState, trials: list[_WaitingTrial]
+        self, state: State | ParetoState, trials: list[FinishedTrial]
     ) -> tuple[Draw, Outcome]:
         """λ trials as injected points, and their outcomes."""
         opt, is_multi_objective = self._opt, self._is_multi_objective

@@ -1,11 +1,9 @@
 """The loop for `workers`: when one evaluation ends the next begins, and none is waited for.
 
-A run's generation is the next λ results to arrive, whichever distribution drew them. It is told
-with its delay, for which `_core/delay.py` corrects. Each worker that becomes free gets a point of
-the newest distribution.
+Each worker that becomes free gets a point of the newest distribution. `arrivals.py` says how the
+results become generations.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -22,16 +20,9 @@ from catcma_jax._minimize.python.loop import PythonLoop
 from catcma_jax._minimize.python.stepper import RunSummary
 from catcma_jax._results.trials import Trial
 from catcma_jax._space.point import Point, point_at
-from catcma_jax._workers.pool import Pool, Report
+from catcma_jax._workers.pool import CallResult, Pool
 
 _BATCHES_TO_SKIP = 2  # of points that have a trial already, before one of them is mutated instead
-
-
-class _Restarts(NamedTuple):
-    """Which restart a run is in: its stage's number, and how often it has restarted in that."""
-
-    stage: int
-    number: int
 
 
 class _DrawnPoint(NamedTuple):
@@ -42,21 +33,10 @@ class _DrawnPoint(NamedTuple):
     summary: RunSummary
 
 
-@dataclasses.dataclass
-class _Supply:
-    """The endless points of one distribution: that of a run at a `generation` and a restart."""
-
-    generation: int
-    restarts: _Restarts
-    points: Iterator[_DrawnPoint]
-
-
 class AsynchronousLoop(PythonLoop):
     """Keeps its pool full, and pauses after each result.
 
-    A result that was drawn before its run's last restart would pull the new search back. So it
-    takes no row, and is only offered to the incumbent. No row is a repeat: a point that has a trial
-    is passed over when it is drawn.
+    No row is a repeat: a point that has a trial is passed over when it is drawn.
 
     The journal has the order of arrival, so replaying it gives the same runs again.
     """
@@ -65,7 +45,8 @@ class AsynchronousLoop(PythonLoop):
     _pool: Pool
 
     def begin(self, beginning: Beginning) -> None:
-        self._supplies: dict[int, _Supply] = {}  # by run
+        # For a run and a generation: the points of its distribution that have yet to be used.
+        self._unused: dict[int, tuple[int, Iterator[_DrawnPoint]]] = {}
         self._error: BaseException | None = None
         self._arrivals = 0
         super().begin(beginning)
@@ -101,18 +82,15 @@ class AsynchronousLoop(PythonLoop):
             tracker.record(trial)
             tracker.newest.append(trial)
             [job] = self._jobs(PendingGeneration.of_trials([trial]), [trial], drawn.summary)
-            self._pool.start(
-                job.arguments, functools.partial(self._arrive, job, self._restarts(lane))
-            )
+            self._pool.start(job.arguments, functools.partial(self._arrive, job))
 
     def _new_point(self, lane: int) -> _DrawnPoint | None:
         """A run's next point that has no trial, or `None` if its space has none."""
-        at = self._told(lane), self._restarts(lane)
-        supply, tracker = self._supplies.get(lane), self._trackers[lane]
-        if supply is None or (supply.generation, supply.restarts) != at:
-            supply = self._supplies[lane] = _Supply(*at, self._draws(lane))
+        number, tracker = self._told(lane), self._trackers[lane]
+        if lane not in self._unused or self._unused[lane][0] != number:
+            self._unused[lane] = number, self._draws(lane)
         tries = _BATCHES_TO_SKIP * self.stage.config.population_size
-        for drawn in itertools.islice(supply.points, tries):
+        for drawn in itertools.islice(self._unused[lane][1], tries):
             if not tracker.has(drawn.point):
                 return drawn
         other = tracker.new_point_near(drawn.point, [int(drawn.summary.key_low), drawn.number])
@@ -131,13 +109,15 @@ class AsynchronousLoop(PythonLoop):
                 if (number, batch * size + row) not in finished:
                     yield _DrawnPoint(point, batch * size + row, summary)
 
-    def _arrive(self, job: Job, restarts: _Restarts, report: Report) -> None:
-        """Take in a job that began in this restart of its run. After Ctrl-C, it may come again."""
+    def _arrive(self, job: Job, report: CallResult) -> None:
+        """Take in a job that has ended. After Ctrl-C, it may come again."""
         [trial], lane = job.trials, job.trials[0].position[0]
         if trial.outcome is None:
             self._tell_if_whole(lane)
             generation = self._generation(lane)
-            if restarts == self._restarts(lane) and self._status(lane) == Status.RUNNING:
+            assert trial.drawn_at is not None
+            takes_row = self._stepper.counts[lane].takes_row(trial.drawn_at[0])
+            if takes_row and self._status(lane) == Status.RUNNING:
                 row = next(x.position[2] for x in generation.trials if x.outcome is None)
             else:
                 row = -1 - sum(x.position[2] < 0 for x in generation.new)
@@ -176,7 +156,7 @@ class AsynchronousLoop(PythonLoop):
         rows = sorted(arrived.trials, key=lambda x: drawn_at[x][1] % arrived.size)
         generation = PendingGeneration.of_trials(rows)
         generation.new = arrived.new
-        generation.delay = sum(arrived.number - x[0] for x in drawn_at.values()) / arrived.size
+        generation.delay = self._stepper.counts[lane].delay([x[0] for x in drawn_at.values()])
         self._stepper.tell({lane: generation})
         self._log_told_generations()
 
@@ -245,6 +225,3 @@ class AsynchronousLoop(PythonLoop):
 
     def _status(self, lane: int) -> float:
         return self._stepper.summaries[lane].status
-
-    def _restarts(self, lane: int) -> _Restarts:
-        return _Restarts(self.stage_number, int(self._stepper.restarts[lane]))

@@ -8,7 +8,7 @@ from catcma_jax._minimize.python.generation import PendingGeneration
 from catcma_jax._minimize.python.stepper import RunSummary
 from catcma_jax._results.trials import Trial
 from catcma_jax._space.space import Space
-from catcma_jax._workers.pool import Report
+from catcma_jax._workers.pool import CallResult
 
 FAILURES_THAT_SHOW_A_BUG = 20
 
@@ -30,7 +30,7 @@ class Job:
     error: BaseException | None = None
 
 
-class FirstErrors:
+class AlwaysFailsCheck:
     """Tells a bug from failures: an objective whose first evaluations all raise, or all die.
 
     Those are the first to start. The first to end might all be failures only for being quick.
@@ -49,7 +49,7 @@ class FirstErrors:
             room = FAILURES_THAT_SHOW_A_BUG - len(self._errors)
             self._errors |= dict.fromkeys(job.trials[:room])
 
-    def ended(self, job: Job, report: Report) -> BaseException | None:
+    def ended(self, job: Job, report: CallResult) -> BaseException | None:
         """Note how a job ended. Returns the first error, if this one shows that it is a bug."""
         if self._errors is None or job.trials[0] not in self._errors:
             return None

@@ -21,7 +21,7 @@ from catcma_jax._minimize.objective import Objective
 from catcma_jax._minimize.python.cache import EvaluationCache
 from catcma_jax._minimize.python.generation import BudgetTracker, PendingGeneration
 from catcma_jax._minimize.python.jobs import (
-    FirstErrors,
+    AlwaysFailsCheck,
     Job,
     error_text,
     make_jobs,
@@ -38,7 +38,7 @@ from catcma_jax._results.state import signed
 from catcma_jax._results.trials import KNOWN, Position, Trial, TrialLog
 from catcma_jax._space.point import Point, point_at
 from catcma_jax._space.space import Space
-from catcma_jax._workers.pool import Pool, Report
+from catcma_jax._workers.pool import CallResult, Pool
 
 _ONE_NUMBER = OutcomeFormat(1, 0)
 
@@ -90,7 +90,7 @@ class PythonLoop(Loop):
         self._format_source = "before that"
         self._known = KnownTrials(config, known)
         self._starts: dict[int, Point] = {}  # by run, if a known point has displaced `start`
-        self._first_errors = FirstErrors()
+        self._always_fails = AlwaysFailsCheck()
 
     @property
     def search(self) -> Search:
@@ -162,7 +162,7 @@ class PythonLoop(Loop):
             if generation == KNOWN:
                 continue
             if trial.error is None:
-                self._first_errors.clear_suspicion()
+                self._always_fails.clear_suspicion()
             if generation < told[lane]:
                 self._trackers[lane].record(trial)
                 self._log.add([trial])
@@ -204,10 +204,10 @@ class PythonLoop(Loop):
         """`make_jobs`, for trials that are about to start."""
         jobs = make_jobs(self.space, self._objective, generation, trials, now)
         for job in jobs if self._pool else ():
-            self._first_errors.started(job)
+            self._always_fails.started(job)
         return jobs
 
-    def _receive(self, job: Job, report: Report) -> None:
+    def _receive(self, job: Job, report: CallResult) -> None:
         """Store what a pool reports of a job. An error that ends the search is left in the job."""
         if job.has_ended:
             return
@@ -223,7 +223,7 @@ class PythonLoop(Loop):
         except (TypeError, ValueError) as error:  # raised in its turn, like any other
             job.error = error
         else:
-            job.error = self._first_errors.ended(job, report)
+            job.error = self._always_fails.ended(job, report)
 
     def _store_outcomes(self, job: Job, value: object) -> None:
         """Give a job's trials the outcomes in what the objective returned, and put them on disk."""

@@ -9,7 +9,6 @@ which holds any code exactly.
   and row; 1 if it has an outcome; and how many evaluations the generation took.
 """
 
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -28,6 +27,7 @@ from catcma_jax._kernels.record import Array
 from catcma_jax._minimize import devices
 from catcma_jax._minimize import search as searches
 from catcma_jax._minimize.compiling import Function, OfLeaves, compile_concurrently
+from catcma_jax._minimize.python.arrivals import GenerationCount, in_generations
 from catcma_jax._minimize.python.generation import PendingGeneration
 from catcma_jax._minimize.search import Search
 from catcma_jax._minimize.stages import Stage
@@ -48,6 +48,7 @@ class RunSummary(NamedTuple):
         evaluations: How many have been spent.
         best: Its best feasible fitness.
         is_restart_due: 1 if it has to restart before the generation that it has drawn counts.
+        continues_search: 1 if that restart goes on with the same search.
         key_high: The first word of the objective's key, and `key_low` the second.
     """
 
@@ -56,6 +57,7 @@ class RunSummary(NamedTuple):
     evaluations: float
     best: float
     is_restart_due: float
+    continues_search: float
     key_high: float
     key_low: float
 
@@ -91,7 +93,7 @@ class Stepper:
 
     Attributes:
         summaries: One for each run, once they have drawn.
-        restarts: How often each run has restarted in this stepper.
+        counts: One for each run.
     """
 
     def __init__(self, stage: Stage, search: Search, is_asynchronous: bool) -> None:
@@ -105,7 +107,7 @@ class Stepper:
         self._programs: dict[Function, OfLeaves] = {}
         self._table = np.zeros((len(search.status), config.population_size, _drawn_width(config)))
         self.summaries: list[RunSummary] = []
-        self.restarts = np.zeros(len(search.status), int)
+        self.counts = [GenerationCount(x, x) for x in search.run.generation.tolist()]
         self._is_asynchronous = is_asynchronous
         # The last argument of `_draw`, if any. Only an asynchronous search pays for passing it.
         self._first_batch = (np.uint32(0),) * is_asynchronous
@@ -116,7 +118,7 @@ class Stepper:
 
     def take_draws_of(self, other: "Stepper") -> None:
         """Go on from the generations that another has drawn, for the same space."""
-        self._table, self.summaries = other._table, other.summaries
+        self._table, self.summaries, self.counts = other._table, other.summaries, other.counts
 
     def draw(self) -> None:
         """Draw a generation for each run, having restarted those that are due."""
@@ -152,9 +154,8 @@ class Stepper:
         """`BaseRun.record` of any number of finished trials, in these runs."""
         function, size = _teach if teaches else _record, self._config.population_size
         buffers = self._buffers
-        for first in range(0, len(trials), size):
-            rows = itertools.islice(itertools.cycle(trials[first : first + size]), size)
-            table = self.told_table(dict.fromkeys(lanes, PendingGeneration.of_trials(list(rows))))
+        for rows in in_generations(trials, size):
+            table = self.told_table(dict.fromkeys(lanes, PendingGeneration.of_trials(rows)))
             program = self._program(function, self._stage, self._runs, table)
             with devices.for_own_programs():
                 buffers = program(*self._stage.buffers, *buffers, table)
@@ -205,9 +206,13 @@ class Stepper:
             shared = self._stage, self._inits
             restart = self._program(_restart, *shared, self._runs)
             self._draw(restart(*jax.tree.leaves(shared), *buffers), may_restart=False)
-            self.restarts += [bool(each.is_restart_due) for each in summaries]
+            for count, each in zip(self.counts, summaries, strict=True):
+                if each.is_restart_due and not each.continues_search:
+                    count.begin_search()
         else:
             self._buffers, self._table, self.summaries = buffers, table, summaries
+            for count, each in zip(self.counts, summaries, strict=True):
+                count.told = int(each.generation)
 
     def _program(self, function: Function, *example: object) -> OfLeaves:
         """A step that many searches never need, and so is compiled only when it first is."""
@@ -256,7 +261,8 @@ def _draw(packed_stage: Packed, runs: Packed, batch: jax.Array | None = None) ->
         run = run.replace(key=run.key.at[1].add(batch), is_start_pending=pending)
     points, z, origin = run.draw(stage.config)
     figures = search.status, run.generation, run.evaluations, run.incumbent.best_feasible_fitness
-    summary = *figures, searches.is_restart_due(stage, search), *run.objective_key()
+    restart = searches.is_restart_due(stage, search), run.continues_search
+    summary = *figures, *restart, *run.objective_key()
     columns = [*jax.tree.leaves((points, z)), origin[:, None]]
     columns += [jnp.broadcast_to(x, origin[:, None].shape) for x in summary]
     return lanes_first(jnp.concatenate(columns, axis=1, dtype=jnp.float64))

@@ -11,7 +11,7 @@ from catcma_jax._minimize.loop import Progress
 from catcma_jax._minimize.python.generation import PendingGeneration
 from catcma_jax._minimize.python.jobs import Job
 from catcma_jax._minimize.python.loop import PythonLoop
-from catcma_jax._workers.pool import Pool, Report
+from catcma_jax._workers.pool import CallResult, Pool
 
 
 class SynchronousLoop(PythonLoop):
@@ -95,7 +95,7 @@ def _evaluate_here(
 
 def _evaluate_in_pool(
     pool: Pool,
-    receive: Callable[[Job, Report], None],
+    receive: Callable[[Job, CallResult], None],
     jobs: list[Job],
     is_needed: Callable[[Job], bool],
     deadline: float,
