@@ -34,6 +34,9 @@ _COST_OF_INSET = 0.3  # what aiming inside the boundaries may cost, as a share o
 _LEAST_FACTOR, _GREATEST_FACTOR, _FACTOR_RATE, _TOLERATED_DISTANCE = 4, 600, 0.3, 0.3
 _RIDGE = {"float32": 1e-5, "float64": 1e-11}  # added to the correlations' diagonal
 _MOST_PIVOTS = 64
+_OPPOSITE_CORRELATION = -0.9999  # two constraints below this are the sides of one equality or range
+# An equality has no inside, so sampling alone puts the mean outside. It is tolerated this far more.
+_TOLERATED_BESIDE_AN_EQUALITY = 0.8
 
 
 class Lagrangian(Record):
@@ -91,10 +94,13 @@ def solve(config: Config, state: Lagrangian, keeps_insets: bool) -> Lagrangian:
         keeps_insets: Whether the state's insets are given. If not, it chooses them too.
     """
     m, count, ridge = state.moments, config.constraints, _RIDGE[config.dtype.name]
-    mean_distances = distances(m, m.mean[1:], -1e3) + (state.insets if keeps_insets else 0)
+    mean_distances = distances(m, m.mean[1:], -1e3)
+    is_opposite = m.correlations[1:, 1:] < _OPPOSITE_CORRELATION
+    room = _room_for_insets(is_opposite, mean_distances)
+    mean_distances += state.insets if keeps_insets else 0
     mean_distances = jnp.clip(mean_distances, -1e3, _LONGEST_RETURN)
     # The table's variables are the fitness, the constraints, their distances and a unit inset.
-    sides = jnp.stack([mean_distances, jnp.ones_like(mean_distances)])
+    sides = jnp.stack([mean_distances, room])
     sides = jnp.pad(sides, ((0, 0), (1, 0), (0, 0)))
     table = jnp.where(identity(count + 1, bool), 1 + ridge, m.correlations)
     table = jnp.concatenate([table, jnp.swapaxes(sides, 0, 1)], axis=1)
@@ -111,7 +117,9 @@ def solve(config: Config, state: Lagrangian, keeps_insets: bool) -> Lagrangian:
     def pivot(table: jax.Array) -> jax.Array:
         binds, slack, *_rest = solution(table)
         leaves = binds & (slack > 0)
-        error = jnp.where(leaves, slack, jnp.where(binds | leaves.any(axis=0), 0, -slack))
+        # With both sides of an equality, the multipliers would have no limit.
+        may_enter = ~(binds | leaves.any(axis=0) | (is_opposite & binds[:, None]).any(axis=0))
+        error = jnp.where(leaves, slack, jnp.where(may_enter, -slack, 0))
         is_next = only_first((error == error.max(axis=0)) & (error > 0))
         return pivoted(table, jnp.pad(is_next, ((1, 2), (0, 0))))
 
@@ -119,11 +127,12 @@ def solve(config: Config, state: Lagrangian, keeps_insets: bool) -> Lagrangian:
     pivots = min(2 * moments.most_binding(config) - 1, _MOST_PIVOTS)
     table = repeat(pivots, pivot, table)
     binds, slack, penalty, inset = solution(table)
-    outside = jnp.clip(mean_distances.max(axis=0), -1, 2) - _TOLERATED_DISTANCE
+    furthest = (mean_distances - _TOLERATED_BESIDE_AN_EQUALITY * (1 - room)).max(axis=0)
+    outside = jnp.clip(furthest, -1, 2) - _TOLERATED_DISTANCE
     factor = state.penalty_factor * jnp.exp(_FACTOR_RATE * outside)
     return state.replace(
         multipliers=jnp.clip(jnp.nan_to_num(jnp.where(binds, -slack, 0)), 0, 1e6),
-        insets=state.insets if keeps_insets else jnp.broadcast_to(inset, mean_distances.shape),
+        insets=state.insets if keeps_insets else inset * room,
         penalty=penalty,
         penalty_factor=jnp.clip(factor, _LEAST_FACTOR, _GREATEST_FACTOR),
     )
@@ -165,6 +174,15 @@ def distances(m: Moments, constraints: jax.Array, if_constant: float) -> jax.Arr
     """`(..., J)` constraint values in standard deviations, or `if_constant` where there is none."""
     deviations = m.deviations[1:]
     return jnp.where(deviations > 0, jnp.nan_to_num(constraints / deviations), if_constant)
+
+
+def _room_for_insets(is_opposite: jax.Array, mean_distances: jax.Array) -> jax.Array:
+    """`(J,)`, the share of the greatest inset that fits between each boundary and its opposite.
+
+    It is 0 for a tight equality, and 1 for a constraint without a `(J, J)` opposite nearby.
+    """
+    widths = jnp.where(is_opposite, -mean_distances - mean_distances[:, None], jnp.inf).min(axis=0)
+    return jnp.clip(widths / (2 * _GREATEST_INSET), 0, 1)
 
 
 def _constraint_terms(state: Lagrangian, constraints: jax.Array) -> jax.Array:

@@ -62,6 +62,33 @@ def test_an_equality_is_a_pair_with_a_tolerance():
     np.testing.assert_allclose(result.fitness, 3.999**2 / 4, rtol=2e-4)
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize("surrogate", [False, True])
+def test_a_tight_equality_in_float64(surrogate):
+    def solved(seed):
+        cost = np.random.default_rng(seed).uniform(1, 2, 5)
+
+        def fn(x):
+            return cc.Outcome(cost @ x - cost.min(), [x.sum() - 1 - 1e-6, 1 - 1e-6 - x.sum()])
+
+        options = {"jit": False, "surrogate": surrogate, "constraints": 2, "target": 1e-4}
+        result = cc.minimize(
+            fn, cc.Float(0, 1, shape=5), key=seed, max_evaluations=1_000, **options
+        )
+        return result.status == cc.Status.TARGET_REACHED
+
+    assert sum(map(solved, range(10))) >= 9
+
+
+def test_a_tight_equality_that_is_curved():
+    def fn(x):
+        return cc.Outcome(x.sum(), [x @ x - 4 - 1e-5, 4 - 1e-5 - x @ x])
+
+    result = search(fn, BOX, 1_500)
+    assert result.feasible.all()
+    np.testing.assert_allclose(result.fitness, -4, atol=1e-3)
+
+
 def test_a_nan_constraint_is_violated_and_a_nan_fitness_may_still_lead_the_way():
     def fn(x):
         inside = jnp.sum((x - 3) ** 2) - 0.25
