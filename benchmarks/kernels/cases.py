@@ -32,7 +32,7 @@ def space(floats=10, categoricals=10, integers=0, bounds=()):
 @jax.named_scope(SCOPE)
 def sphere(p):
     """The paper's SphereCOM, with any integers counted as its categories are."""
-    return jnp.sum(p["x"] ** 2) + sum(jnp.sum(x != 0) for name, x in p.items() if name != "x")
+    return sum(jnp.sum(x**2 if name == "x" else x != 0) for name, x in p.items())
 
 
 def two_objectives(p):
@@ -84,6 +84,7 @@ CASES = {
     "bounds and 5 integers": _steps(space(integers=5, bounds=(-5, 5)), 1024),
     "noisy": _steps(space(), 1024, noisy=True),
     "2 constraints": _steps(space(), 1024, constraints=2),
+    "discrete, with restart": _steps(space(0, 10, integers=5), 1024, restart=True),
     "2 objectives": _steps(space(), 64, objectives=2),
     "surrogate": _steps(space(5, 5), 64, surrogate=True),
     "low rank": _steps(space(10_000, 0), None, covariance="low-rank", population_size=256),

@@ -12,6 +12,7 @@ _RENAMED_IN_FORMAT_2 = {
     **{f"best-{kind}": f"judge-answer-{kind}" for kind in ("reals", "levels", "categories")},
 }
 _ADDED_IN_FORMAT_2 = ("owes_start", "tour-")
+_OPTIONAL = ("restarter-discrete-", "tour-has_failures")
 # How the names of each Gaussian's arrays begin, and how many axes of member runs follow their own.
 _GAUSSIANS = {"distribution-gaussian-": 0, "tour-home-": 0, "members-distribution-gaussian-": 1}
 
@@ -26,9 +27,9 @@ def upgraded(arrays: Arrays, version: int, form: type) -> Arrays:
     return arrays
 
 
-def begins_as_zeros(name: str, version: int) -> bool:
-    """Whether a save of this format is from before there was such an array."""
-    return version < 2 and name.startswith(_ADDED_IN_FORMAT_2)
+def may_lack(name: str, version: int) -> bool:
+    """Whether a save of this format may be without such an array, which then begins as zeros."""
+    return name.startswith(_OPTIONAL + _ADDED_IN_FORMAT_2 * (version < 2))
 
 
 def _gaussian_of_format_3(arrays: Arrays, prefix: str, trailing: int, form: type) -> Arrays:

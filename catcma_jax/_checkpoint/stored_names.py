@@ -106,7 +106,7 @@ def to_stored_run(config: Config, arrays: Arrays, version: int) -> BaseRun:
 
     def array(path: jax.tree_util.KeyPath, x: jax.ShapeDtypeStruct) -> np.ndarray:
         name, shape = _stored_name(path), arrays["generation"].shape + x.shape[:-1]
-        is_absent = not x.size or migrations.begins_as_zeros(name, version)
+        is_absent = not x.size or (name not in arrays and migrations.may_lack(name, version))
         return np.zeros(shape, x.dtype) if is_absent else arrays[name]
 
     arrays = migrations.upgraded(arrays, version, config.covariance_form)

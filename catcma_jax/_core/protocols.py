@@ -147,10 +147,24 @@ class Restarter(Component):
         return termination.is_finished(status)
 
     def observe(
-        self, config: Config, old: "Run", new: "Run", points: Point, ranking: Ranking
+        self,
+        config: Config,
+        old: "Run",
+        new: "Run",
+        points: Point,
+        outcomes: Outcome,
+        ranking: Ranking,
     ) -> tuple[Self, jax.Array]:
         """Its state and the run's `()` status, after a generation has made `new` from `old`."""
         return self, new.status
+
+    @property
+    def continues_search(self) -> jax.Array | bool:
+        """`()`, whether the restart that is due will go on with the same search.
+
+        Points that were drawn before it, and are still being evaluated, can then be told after it.
+        """
+        return False
 
     # What it asks of the search that it has begun.
 

@@ -98,6 +98,11 @@ class BaseRun(Record, abc.ABC):
         """`()`, a feasible value that the incumbent can be trusted to reach, for the target."""
         return self.incumbent.best_feasible_fitness
 
+    @property
+    def continues_search(self) -> jax.Array | bool:
+        """`()`, whether a restart that is due will go on with the same search."""
+        return False
+
     def advanced(self, config: Config) -> Self:
         """With the counters and the key moved on by one generation."""
         return self.replace(
@@ -173,8 +178,9 @@ class Run(BaseRun):
             termination=progress,
             ranker=ranker,
         )
-        restarter, status = self.restarter.observe(config, self, new, draw.points, ranking)
-        proposer = self.proposer.observe(config, ranker, draw.points, outcomes, ranking)
+        generation = draw.points, outcomes, ranking
+        restarter, status = self.restarter.observe(config, self, new, *generation)
+        proposer = self.proposer.observe(config, ranker, *generation)
         return new.replace(status=status, proposer=proposer, restarter=restarter)
 
     def preview(self, config: Config, points: Point, outcomes: Outcome) -> Self:
@@ -191,6 +197,10 @@ class Run(BaseRun):
     @property
     def assured_fitness(self) -> jax.Array:
         return self.incumbent.best_feasible_fitness + self.ranker.uncertainty
+
+    @property
+    def continues_search(self) -> jax.Array | bool:
+        return self.restarter.continues_search
 
     def is_restart_due(self, fresh: bool) -> jax.Array:
         """`()`, whether it is time for `restart` with the same `fresh`."""

@@ -8,9 +8,12 @@ category, padding, a step past a bound, or a change of an inactive variable.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from catcma_jax._core.config import Config
 from catcma_jax._space.point import Point
+
+_MOST_ORDERS = 128
 
 
 def index_counts(config: Config) -> tuple[int, int]:
@@ -19,12 +22,14 @@ def index_counts(config: Config) -> tuple[int, int]:
     return cells, cells + 2 * config.integer_count
 
 
-def steps_to_next(
-    config: Config, point: Point, index: jax.Array, with_integers: jax.Array
-) -> jax.Array:
-    """`()`, how far past `index` the next neighbour of `point` lies, counting cyclically.
+def next_neighbour(
+    config: Config, point: Point, index: jax.Array, with_integers: jax.Array, seed: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The `()` index of the neighbour of `point` that follows `index`, and how many places on.
 
-    Integers count only `with_integers`. Without any neighbour, it is one more than all the indices.
+    The indices are in a cyclic order that the `()` random word `seed` decides, so that the order in
+    which choices are listed plays no part. Integers count only `with_integers`. Without any
+    neighbour, the places are one more than all the indices.
     """
     table, conditions, grid = config.table, config.conditions, config.coordinates.levels
     active, is_neighbour = active_codes(config, point), []
@@ -39,8 +44,18 @@ def steps_to_next(
         can_step = point.levels > 0, point.levels < grid.last
         is_neighbour += [x & active.levels & with_integers for x in can_step]
     total = index_counts(config)[1]
-    ahead = 1 + (np.arange(total, dtype=np.int32)[:, None] - index - 1) % total
-    return jnp.where(jnp.concatenate(is_neighbour), ahead, total + 1).min(axis=0)
+    multipliers = jnp.asarray(_multipliers(total))
+    offsets = (jnp.arange(total, dtype=jnp.int32)[:, None] - index) % total
+    places = 1 + (offsets * multipliers[seed % np.uint32(len(multipliers))] - 1) % total
+    places = jnp.where(jnp.concatenate(is_neighbour), places, total + 1)
+    return lax.argmin(places, 0, jnp.int32), places.min(axis=0)
+
+
+def _multipliers(total: int) -> np.ndarray:
+    """Some numbers whose multiples go through all the residues modulo `total`, within int32."""
+    most = min(total, np.iinfo(np.int32).max // total)
+    numbers = np.unique(np.linspace(1, most, _MOST_ORDERS).astype(np.int32))
+    return numbers[np.gcd(numbers, total) == 1]
 
 
 def fixed_plus_one(config: Config, point: Point, index: jax.Array) -> Point:

@@ -12,6 +12,7 @@ from catcma_jax._core.generation import Ranking
 from catcma_jax._core.run import Run
 from catcma_jax._kernels.ranking import row_at
 from catcma_jax._kernels.reductions import any_entry, greatest
+from catcma_jax._local_search.discrete import search as discrete
 from catcma_jax._local_search.state import LocalSearchState, Phase
 from catcma_jax._space.point import Point
 
@@ -21,11 +22,16 @@ _LEAST_AGE = 3
 # Among selected points, the median counts as at most this many times as far off as the second best.
 _MEDIAN_OVER_SECOND = 4
 # A search with categories has converged far enough at a median gap of this share of the score
-# range: at first; at first under a `OneOf`, whose branches have optima of their own; and later.
-_FIRST_TOLERANCE, _FIRST_TOLERANCE_WITH_BRANCHES, _LATER_TOLERANCE = 1e-10, 1e-4, 1e-14
+# range: at first; at first if branches or a discrete search may well change them; and later.
+_FIRST_TOLERANCE, _COARSE_FIRST_TOLERANCE, _LATER_TOLERANCE = 1e-10, 1e-4, 1e-14
 _NEIGHBOUR_TOLERANCE = 0.01  # the same for a neighbour's search, as a share of its improvement
 # A phase without improvement is abandoned at this share of its first median gap.
 _SEARCH_EXHAUSTED, _NEIGHBOUR_EXHAUSTED = 1e-5, 1e-9
+_NARROW = 0.05  # of the first spread. If scans come early, a search pauses for them here.
+# Without reals, a search may stagnate for so many generations, and so many more samples for each
+# integer of so many steps.
+_LEAST_PATIENCE, _SAMPLES_FOR_AN_INTEGER, _WIDE_RANGE = 6, 10, 16
+_SELECTIVE_PATIENCE = 30
 
 
 def observe(
@@ -43,12 +49,32 @@ def observe(
         score_range=_score_range(state, points, ranking),
     )
     has_converged = _has_converged(config, state, ranking.best_score, new.termination.stagnation)
+    if state.has_failures is not None and (g := new.distribution.gaussian):
+        has_failure = greatest(ranking.scores) == jnp.inf
+        state = state.replace(has_failures=jnp.where(has_failure, 1, state.has_failures))
+        is_narrow = greatest(g.deviations()[: config.coordinates.real_count]) < _NARROW
+        has_converged |= state.scans_early & state.is_searching() & is_narrow
     is_over = jnp.where(
         improvement > 0, has_converged, _is_futile(state, ranking.best_score, before)
     )
+    if discrete.is_used(config) and not config.coordinates.real_count:
+        is_over |= new.termination.stagnation >= _discrete_patience(config)
     is_over &= (age >= _LEAST_AGE) & (ranking.best_score < jnp.inf)
-    is_over |= state.is_in(Phase.SCREENING, Phase.COORDINATE_SCAN)
+    is_over |= state.is_in(Phase.SCREENING, Phase.COORDINATE_SCAN, Phase.DISCRETE_STEP)
     return state.replace(is_over=is_over.astype(jnp.int32))
+
+
+def _discrete_patience(config: Config) -> jax.Array | int:
+    """Generations without a better median, after which the discrete search does better.
+
+    That takes short steps, so C gets time to adapt to each integer with a wide range. A proposer
+    that selects its points gets longer too: it avoids repeats, so its median soon stops improving.
+    """
+    least = _SELECTIVE_PATIENCE if config.components.proposer.selects_points else _LEAST_PATIENCE
+    if not (grid := config.coordinates.levels):
+        return least
+    wide = jnp.minimum(grid.last / _WIDE_RANGE, 1).sum(axis=0)
+    return least + _SAMPLES_FOR_AN_INTEGER * wide / config.population_size
 
 
 def _median_gap(config: Config, state: LocalSearchState, ranking: Ranking) -> jax.Array:
@@ -81,7 +107,8 @@ def _has_converged(
     has_stagnated = stagnation * config.population_size > 2 * config.coordinates.size
     tolerance = jnp.where(has_stagnated, rounding, 0)
     if len(config.category_counts):
-        at_first = _FIRST_TOLERANCE_WITH_BRANCHES if config.conditions else _FIRST_TOLERANCE
+        is_coarse = config.conditions or discrete.is_used(config)
+        at_first = _COARSE_FIRST_TOLERANCE if is_coarse else _FIRST_TOLERANCE
         share = jnp.where(state.incumbent_median_gap > 0, _LATER_TOLERANCE, at_first)
         coarse = jnp.maximum(tolerance, share * state.score_range)
         tolerance = jnp.where(state.is_in(Phase.POLISH), tolerance, coarse)

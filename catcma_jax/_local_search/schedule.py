@@ -2,15 +2,17 @@
 
 After a search has found the incumbent:
 
-1. One sweep through its other categories. Each is screened, and gets a neighbour search if it moves
+1. The discrete search, if the space has one. Then what it found is refined or polished.
+2. One sweep through its other categories. Each is screened, and gets a neighbour search if it moves
    the optimum of the reals.
-2. If that found a better point, a search resumes from it. If not, the incumbent is polished.
-3. Coordinate scans, for as long as they gain much.
-4. Then by chance: a random restart, or the next neighbour, now of integers too. Each sweep gives
+3. If that found a better point, a search resumes from it. If not, the incumbent is polished.
+4. Coordinate scans, for as long as they gain much.
+5. Then by chance: a random restart, or the next neighbour, now of integers too. Each sweep gives
    its neighbours more time than the one before.
 
 A proposer that selects its points makes neighbour searches cheap, and changes single coordinates by
-itself. With one, there is no screening and no scan.
+itself. With one there is no screening, and no scan unless evaluations have failed. Then the scans
+come before all but the discrete search.
 """
 
 import jax
@@ -29,17 +31,19 @@ from catcma_jax._kernels.fusion import materialised
 from catcma_jax._kernels.lanes import where_needed
 from catcma_jax._kernels.record import select
 from catcma_jax._local_search import neighbours
+from catcma_jax._local_search.discrete import search as discrete
 from catcma_jax._local_search.state import FollowUp, LocalSearchState, Phase
 from catcma_jax._space.point import Point, of_coordinates, overridden
 
 # The first σ of each kind of phase. A scan's is log-uniform, from a quarter of this up to it.
 _SIGMA_FOR_A_CATEGORY, _SIGMA_FOR_AN_INTEGER, _SCAN_SIGMA, _REFINING_SIGMA = 0.4, 0.15, 0.8, 0.03
+_EARLY_SCAN_SIGMA = 2
 # `give_up_distance`, in median gaps. A neighbour's doubles with each sweep, so many times.
 _DISTANCE_FOR_A_CATEGORY, _DISTANCE_FOR_AN_INTEGER, _DISTANCE_FOR_A_SEARCH = 20, 1.5, 10
 _MOST_DOUBLINGS = 4
 _SWEEPS_WITH_SCREENING = 2
 _WIDENING = 3  # a screening whose median gap is this many times the incumbent's moves the optimum
-_IDLE_SAMPLES = 90  # of each coordinate without much gain, after which scans end
+_IDLE_SAMPLES, _EARLY_IDLE_SAMPLES = 90, 20
 _MUCH_GAIN = 0.03  # of what the sequence of scans has gained
 _CHANCE_OF_A_NEIGHBOUR = 0.8
 # That a random restart is damped, and that a nearby one keeps the shape of the incumbent's
@@ -48,7 +52,12 @@ _CHANCE_OF_DAMPING, _CHANCE_OF_KEEPING_SHAPE = 0.6, 0.7
 
 
 def next_phase(
-    config: Config, state: LocalSearchState, run: Run, inits: Inits, is_forced: jax.Array
+    config: Config,
+    state: LocalSearchState,
+    run: Run,
+    inits: Inits,
+    is_forced: jax.Array,
+    continues: jax.Array | bool,
 ) -> tuple[LocalSearchState, Distribution]:
     """The state and the distribution at the beginning of the next phase.
 
@@ -58,12 +67,15 @@ def next_phase(
         run: The run at that moment.
         inits: For a random restart.
         is_forced: `()`, whether the caller cut the phase short. They get the random restart.
+        continues: `()`, whether a discrete search is under way and has not ended.
     """
     start = RandomStart.drawn(config, run)
     for_neighbour, for_damping, for_sigma, for_shape = start.spare_uniforms
     state, point = _record_results(config, state, run.distribution.gaussian), run.incumbent.point
     may_build = can_build_on(run.incumbent, run.status) & ~is_forced
-    state, follow_up = _choose_phase(config, state, point, may_build, for_neighbour, for_damping)
+    steps_discretely = may_build & (continues | _begins_discrete_search(config, state))
+    chances = for_neighbour, for_damping
+    state, follow_up = _choose_phase(config, state, run, may_build, steps_discretely, *chances)
     state = state.replace(
         give_up_distance=_give_up_distance(config, state),
         fixed_plus_one=_fixed_plus_one(config, state, point),
@@ -91,14 +103,16 @@ def _record_results(
 ) -> LocalSearchState:
     """The state with what the phase that has just ended found. `g` is its last Gaussian."""
     has_won, is_scan = state.improvement > 0, state.is_in(Phase.COORDINATE_SCAN)
-    search_has_won, gaussian_has_won = has_won & state.is_searching(), has_won & ~is_scan
+    is_discrete = state.is_in(Phase.DISCRETE_STEP)
+    search_has_won = has_won & state.is_searching()
+    gaussian_has_won = has_won & ~is_scan & ~is_discrete
     scanned = jnp.where(is_scan, jnp.nan_to_num(state.scan_improvement + state.improvement), 0)
     has_gained_much = is_scan & (state.improvement > _MUCH_GAIN * scanned)
     ends_early = bool(config.coordinates.real_count and len(config.category_counts))
     follow_ups = {
-        FollowUp.POLISH: search_has_won & ends_early,
+        FollowUp.POLISH: search_has_won & (ends_early | state.scans_early),
         FollowUp.RESUME: has_won & state.is_in(Phase.SCREENING, Phase.NEIGHBOUR_SEARCH),
-        FollowUp.REFINE: has_won & is_scan,
+        FollowUp.REFINE: has_won & (is_scan | (is_discrete & bool(config.coordinates.size))),
     }
     return state.replace(
         follow_up=last_that_applies(follow_ups, otherwise=state.follow_up),
@@ -112,18 +126,26 @@ def _record_results(
     )
 
 
+def _begins_discrete_search(config: Config, state: LocalSearchState) -> jax.Array | bool:
+    """`()`, whether one follows the phase that has ended. One that combines moves always does."""
+    if not discrete.is_used(config):
+        return False
+    return state.is_searching() & ((state.improvement > 0) | discrete.combines_moves(config))
+
+
 def _choose_phase(
     config: Config,
     state: LocalSearchState,
-    point: Point,
+    run: Run,
     may_build: jax.Array,
+    steps_discretely: jax.Array,
     for_neighbour: jax.Array,
     for_damping: jax.Array,
 ) -> tuple[LocalSearchState, jax.Array]:
     """The state in its next phase, and the `()` `FollowUp` that this phase carries out.
 
-    `point` is the incumbent. Unless the run `may_build` on it, the phase is a random restart. The
-    last two are `()` uniform draws.
+    Unless the run `may_build` on its incumbent, the phase is a random restart. If it
+    `steps_discretely`, all else waits. The last two are `()` uniform draws.
     """
     n, (of_categories, total) = config.coordinates.size, neighbours.index_counts(config)
     is_selective = config.components.proposer.selects_points
@@ -132,23 +154,29 @@ def _choose_phase(
     if total and (n or config.conditions):  # or else a neighbour leaves nothing to search again
         has_widened = state.median_gap > _WIDENING * state.incumbent_median_gap
         moves_optimum = may_build & state.is_in(Phase.SCREENING) & has_widened
-        steps = neighbours.steps_to_next(config, point, neighbour, with_integers=passed >= total)
-        neighbour, passed = (neighbour + steps) % total, passed + steps
+        last = jnp.where(passed > 0, neighbour, (for_neighbour * total).astype(jnp.int32))
+        # The second word of a run's key never changes.
+        neighbour, steps = neighbours.next_neighbour(
+            config, run.incumbent.point, last, with_integers=passed >= total, seed=run.key[1]
+        )
+        passed += steps
         in_first_sweep = passed <= total
         by_chance = (for_neighbour < _CHANCE_OF_A_NEIGHBOUR) & (steps <= total)
         if config.coordinates.real_count and not is_selective and state.incumbent_gaussian:
             screens = (neighbour < of_categories) & (passed <= _SWEEPS_WITH_SCREENING * total)
             screens &= state.incumbent_gaussian.sigma > 0
-    most_idle_scans = -(-_IDLE_SAMPLES * n // config.population_size)
-    may_scan = (state.idle_scans < most_idle_scans) & (n > 1 and not is_selective)
-    keeps_scanning = may_build & may_scan & state.is_in(Phase.COORDINATE_SCAN)
-    is_busy = moves_optimum | in_first_sweep | keeps_scanning
+    may_scan = state.idle_scans * config.population_size < n * _idle_samples(config)
+    may_scan &= state.scans_early | (n > 1 and not is_selective)
+    scans_first = may_scan & state.scans_early & (state.follow_up == int(FollowUp.POLISH))
+    keeps_scanning = may_build & (scans_first | (may_scan & state.is_in(Phase.COORDINATE_SCAN)))
     has_follow_up = state.follow_up != int(FollowUp.NONE)
-    follows_up, is_free = (
-        may_build & ~is_busy & has_follow_up,
-        may_build & ~is_busy & ~has_follow_up,
-    )
-    tries_next = (may_build & in_first_sweep & ~moves_optimum) | (is_free & ~may_scan & by_chance)
+    # A discrete search has tried every choice once, and a sweep through many would take long.
+    follows_up_first = has_follow_up & state.is_in(Phase.DISCRETE_STEP)
+    sweep_waits = moves_optimum | steps_discretely | scans_first | follows_up_first
+    sweeps = may_build & in_first_sweep & ~sweep_waits
+    is_idle = may_build & ~(moves_optimum | sweeps | keeps_scanning | steps_discretely)
+    follows_up, is_free = is_idle & has_follow_up, is_idle & ~has_follow_up
+    tries_next = sweeps | (is_free & ~may_scan & by_chance)
     follow_up = jnp.where(follows_up, state.follow_up, int(FollowUp.NONE))
     phases = {  # the last that applies, or else a search
         Phase.DAMPED_SEARCH: is_free & (for_damping < _CHANCE_OF_DAMPING * _share_of_reals(config)),
@@ -156,9 +184,10 @@ def _choose_phase(
         Phase.POLISH: follow_up == int(FollowUp.POLISH),
         Phase.SCREENING: tries_next & screens,
         Phase.NEIGHBOUR_SEARCH: moves_optimum | (tries_next & ~screens),
+        Phase.DISCRETE_STEP: steps_discretely,
     }
     neighbour = jnp.where(tries_next, neighbour, state.neighbour)
-    sweep_ended = jnp.maximum(state.neighbours_passed, jnp.where(moves_optimum, 0, total))
+    sweep_ended = jnp.maximum(state.neighbours_passed, jnp.where(sweep_waits, 0, total))
     passed = jnp.where(tries_next, passed, sweep_ended)
     # Every array of the new phase depends on these, and XLA would work them out again for each.
     choice = materialised((last_that_applies(phases), follow_up, neighbour, passed))
@@ -176,6 +205,15 @@ def _choose_phase(
         improvement=improvement,
         score_range=jnp.zeros_like(state.score_range),
     ), follow_up
+
+
+def _idle_samples(config: Config) -> jax.Array | int:
+    """Those of each coordinate without much gain, after which scans end."""
+    if config.components.proposer.selects_points:
+        return _EARLY_IDLE_SAMPLES
+    if config.coordinates.real_count or not (grid := config.coordinates.levels):
+        return _IDLE_SAMPLES
+    return jnp.minimum(2 * (grid.last.max(axis=0) - 1), _IDLE_SAMPLES)  # fewer for few values
 
 
 def _give_up_distance(config: Config, state: LocalSearchState) -> jax.Array:
@@ -215,7 +253,8 @@ def _around_incumbent(
         is_category = state.neighbour < neighbours.index_counts(config)[0]
         of_neighbour = jnp.where(is_category, _SIGMA_FOR_A_CATEGORY, _SIGMA_FOR_AN_INTEGER)
         is_scan = state.is_in(Phase.COORDINATE_SCAN)
-        sigma = jnp.where(is_scan, _SCAN_SIGMA * 4**-for_sigma, _REFINING_SIGMA)
+        of_scan = jnp.where(state.scans_early, _EARLY_SCAN_SIGMA, _SCAN_SIGMA) * 4**-for_sigma
+        sigma = jnp.where(is_scan, of_scan, _REFINING_SIGMA)
         sigma = jnp.where(state.is_in(Phase.NEIGHBOUR_SEARCH), of_neighbour, sigma)
         # The incumbent says nothing of the variables of other branches, so they begin wide.
         scaling = jnp.where(of_coordinates(active), 1, 1 / sigma)

@@ -6,6 +6,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from catcma_jax._core.config import Config
 from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._kernels.record import Record
 from catcma_jax._space.point import Point
@@ -23,6 +24,7 @@ class Phase(enum.IntEnum):
         NEIGHBOUR_SEARCH: A wide search from the incumbent, with one change fixed.
         COORDINATE_SCAN: One generation of copies of the incumbent, each with one coordinate
             sampled anew.
+        DISCRETE_STEP: One generation of the discrete search, with the incumbent's reals.
     """
 
     SEARCH = 0
@@ -31,6 +33,7 @@ class Phase(enum.IntEnum):
     SCREENING = 3
     NEIGHBOUR_SEARCH = 4
     COORDINATE_SCAN = 5
+    DISCRETE_STEP = 6
 
 
 class FollowUp(enum.IntEnum):
@@ -40,7 +43,8 @@ class FollowUp(enum.IntEnum):
         NONE: Nothing.
         POLISH: A search found it, and ended early so that the neighbours could be tried first.
         RESUME: A neighbour won. Its Gaussian goes on as a search, with every variable free.
-        REFINE: A coordinate scan found it. A narrow new search begins around it.
+        REFINE: A coordinate scan or the discrete search found it. A narrow new search begins
+            around it.
     """
 
     NONE = 0
@@ -50,7 +54,7 @@ class FollowUp(enum.IntEnum):
 
 
 class LocalSearchState(Record):
-    """Where a run is in its local search. It begins as zeros, and all but the last two are `()`.
+    """Where a run is in its local search. It begins as zeros, and has `()` arrays.
 
     Attributes:
         phase: The present `Phase`.
@@ -74,6 +78,7 @@ class LocalSearchState(Record):
         incumbent_gaussian: The Gaussian as it was at the end of the phase that found the incumbent.
         fixed_plus_one: For each integer and categorical variable, 1 more than the code that this
             phase has fixed it at, or 0 if it is free.
+        has_failures: 1 once an evaluation has failed, or `None` if that would change nothing.
     """
 
     phase: jax.Array
@@ -92,13 +97,29 @@ class LocalSearchState(Record):
     incumbent_median_gap: jax.Array
     incumbent_gaussian: Gaussian | None
     fixed_plus_one: Point
+    has_failures: jax.Array | None
 
     @classmethod
-    def zeros(cls, g: Gaussian | None, point: Point, like: jax.Array) -> "LocalSearchState":
+    def zeros(
+        cls, config: Config, g: Gaussian | None, point: Point, like: jax.Array
+    ) -> "LocalSearchState":
         """The first state, for a Gaussian, a point and `()` scores like these."""
         counts, scores = jnp.zeros_like(like, jnp.int32), jnp.zeros_like(like)
         g, fixed = jax.tree.map(jnp.zeros_like, (g, point._replace(reals=None)))
-        return cls(*[counts] * 7, *[scores] * 7, g, fixed)  # type: ignore[call-arg, arg-type]
+        is_costly = config.components.proposer.selects_points and config.coordinates.real_count > 1
+        last = g, fixed, counts if is_costly else None
+        return cls(*[counts] * 7, *[scores] * 7, *last)  # type: ignore[call-arg, arg-type]
+
+    @property
+    def scans_early(self) -> jax.Array:
+        """`()`, whether searches pause for coordinate scans long before they have converged.
+
+        Regions that fail make local optima along their edges, and cut off better regions. With
+        costly evaluations, converging on the first such optimum would take the whole budget.
+        """
+        return (
+            jnp.zeros_like(self.age, bool) if self.has_failures is None else self.has_failures > 0
+        )
 
     @property
     def fixed_codes(self) -> Point:

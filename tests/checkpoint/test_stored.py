@@ -40,6 +40,13 @@ def local_search(shift=0.0, **options):
     return cc.minimize(fn, PLAIN, key=0, **options)
 
 
+def discrete_search(shift=0.0, **options):
+    def fn(x):
+        return cc.Outcome(x @ np.arange(12.0) / 10 + shift, [3.0 - x.sum(), x.sum() - 3.0])
+
+    return cc.minimize(fn, cc.Categorical(2, shape=12), key=3, **options)
+
+
 def workers(shift=0.0, **options):
     def fn(p):
         if p["x"][1] < -4:
@@ -53,7 +60,14 @@ def workers(shift=0.0, **options):
 
 @pytest.mark.parametrize(
     ("version", "search"),
-    [(2, noisy_branches), (2, front), (3, local_search), (3, front), (3, workers)],
+    [
+        (2, noisy_branches),
+        (2, front),
+        (3, local_search),
+        (3, front),
+        (3, workers),
+        (3, discrete_search),
+    ],
 )
 def test_it_opens_whole_and_goes_on(version, search, tmp_path):
     sample = ROOT / "tests/data" / f"checkpoint-{version}-{search.__name__}"

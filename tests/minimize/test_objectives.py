@@ -332,3 +332,12 @@ def test_a_bound_at_or_beside_zero_does_not_trip_numpys_errors():
     with np.errstate(all="raise"):
         opt = cc.CatCMA(cc.Float([0, 1e-60, -1], [1, 1, 0]))
     assert (opt.ask(opt.init(0)).params[:, :2] >= 0).all()
+
+
+def test_a_vmap_over_numpy_data_inside_jit():
+    def least(centre):
+        fn = lambda x, centre: (x - centre) ** 2 + centre  # noqa: E731
+        return cc.minimize(fn, cc.Float(), args=(centre,), key=0, max_evaluations=200).fitness
+
+    centres = np.arange(3, dtype=np.float32)
+    np.testing.assert_allclose(jax.jit(lambda: jax.vmap(least)(centres))(), centres, atol=1e-4)

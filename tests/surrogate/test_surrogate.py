@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import catcma_jax as cc
 from catcma_jax._surrogate import gaussian_process as process
@@ -54,3 +55,15 @@ def test_it_repeats_no_point_and_survives_an_exhausted_space():
     assert len(set(seen[:90])) == 90
     assert state.best_fitness == 0
     assert np.isfinite(state.mean).all()
+
+
+@pytest.mark.optimised
+def test_an_optimum_behind_a_region_that_fails():
+    def fn(x):
+        """A ring of failures surrounds the optimum, and the search begins outside it."""
+        distance = np.hypot(*(x - 0.3))
+        return np.nan if 0.12 < distance < 0.3 else distance
+
+    space = cc.Float(0, 1, shape=2, init=[0.8, 0.3], sigma=0.15)
+    results = [cc.minimize(fn, space, key=s, max_evaluations=250, jit=False) for s in range(10)]
+    assert sum(result.fitness < 0.01 for result in results) >= 8
