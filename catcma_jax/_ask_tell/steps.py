@@ -20,7 +20,7 @@ from catcma_jax._core.run import BaseRun, Run
 from catcma_jax._core.streams import Stream
 from catcma_jax._core.warm_start import WarmStart
 from catcma_jax._kernels.fusion import vary_with
-from catcma_jax._kernels.lanes import for_one_run, where_needed
+from catcma_jax._kernels.lanes import for_one_run, with_contiguous_lanes
 from catcma_jax._kernels.record import Array
 from catcma_jax._results.state import AnyState, State, check_state, signed, to_run, to_state
 from catcma_jax._space.point import Point
@@ -90,7 +90,8 @@ def _tell(
     _check_generation(config, draw, outcomes)
 
     def update(state: AnyState, draw: Draw, outcomes: Outcome, delay: jax.Array | None) -> AnyState:
-        return to_state(to_run(state).update(config, draw, outcomes, delay).replace(rates=None))
+        run = to_run(state.replace(rates=with_contiguous_lanes(state.rates)))
+        return to_state(run.update(config, draw, outcomes, delay).replace(rates=None))
 
     # A caller may have replaced a rate by a number of any type.
     rates = {
@@ -124,10 +125,7 @@ def _restart(
         raise ValueError(f"when must be one boolean, but has shape {is_due.shape}.")
 
     def restart(run: Run, inits: Point, is_due: jax.Array) -> State:
-        def restarted(run: Run) -> Run:
-            return run.restart(config, lambda: inits, fresh)
-
-        return to_state(where_needed(is_due, restarted, run))
+        return to_state(run.restart(config, lambda _: inits, fresh, is_due))
 
     inits = space.inits(old.key, Stream.INITS)
     return signed(_on_run(restart, space, config, state, inits, is_due), space, config)

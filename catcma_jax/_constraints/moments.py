@@ -14,7 +14,7 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._kernels.ranking import first_row
 from catcma_jax._kernels.record import Record
-from catcma_jax._kernels.reductions import diagonal, matmul, transpose
+from catcma_jax._kernels.reductions import diagonal, matmul
 from catcma_jax._space.point import Point
 
 _CANDIDATE_ROWS = 32  # the first rows, among which the commonest discrete part is sought
@@ -102,13 +102,13 @@ def update(config: Config, old: Moments, sample: Sample) -> Moments:
     offsets, before, share = offsets / unit, old.deviations / unit, 1 / jnp.maximum(count, 1)
     before = jnp.where(kept > 0, before * jnp.sqrt(kept), 0)
     old_products = old.correlations * before * before[:, None]
-    products = matmul(transpose(offsets), offsets) + old_products
+    products = matmul(offsets, offsets, transpose_a=True) + old_products
     deviations = jnp.sqrt(share * diagonal(products))
     inverse = jnp.where(deviations > 0, 1 / deviations, 0)
     slopes = None
     if x is not None and old.slopes is not None:
         steps = jnp.where(is_used[:, None], x - mean(x, is_used), 0)
-        added = matmul(transpose(steps), offsets)
+        added = matmul(steps, offsets, transpose_a=True)
         slopes = (added + old.slopes * before * jnp.sqrt(kept)) * share * inverse
     correlations = share * products * inverse * inverse[:, None]
     centre = jnp.where(is_used.any(axis=0), centre, old.mean)

@@ -28,8 +28,8 @@ from catcma_jax._space.point import Point
 if TYPE_CHECKING:
     from catcma_jax._core.run import Run
 
-# Gives what the variables' `init` functions draw. They may be slow, and many restarts need none.
-Inits = Callable[[], Point | None]
+# What the variables' `init` functions draw from a key. They may be slow, and are seldom needed.
+Inits = Callable[[jax.Array], Point | None]
 
 
 class Component(Record, abc.ABC):
@@ -98,7 +98,7 @@ class Ranker(Component):
     # What it asks of the next generation.
 
     def adjust_z(self, z: jax.Array) -> jax.Array:
-        """The `(λ, n)` standard normal samples to use in place of these."""
+        """What to use in place of `(count, n)` standard normal samples, before any are mirrored."""
         return z
 
     def insert_points(self, config: Config, draw: Draw) -> Draw:
@@ -139,8 +139,10 @@ class Restarter(Component):
     """Decides when a run begins again, and from what distribution."""
 
     @abc.abstractmethod
-    def restart(self, config: Config, run: "Run", inits: Inits) -> tuple[Self, Distribution]:
-        """Its new state and the new distribution."""
+    def restart(
+        self, config: Config, run: "Run", inits: Inits, when: jax.Array
+    ) -> tuple[Self, Distribution]:
+        """Its new state and the new distribution. They are used only where the `()` `when` holds."""
 
     def is_due(self, status: jax.Array) -> jax.Array:
         """`()`, whether a run with this status should restart before its next generation."""

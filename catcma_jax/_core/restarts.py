@@ -24,7 +24,9 @@ _NARROWEST_AFAR = 1 / 3
 class RandomRestarter(Restarter):
     """Restarts a finished run near the incumbent or far from it, by chance. It has no state."""
 
-    def restart(self, config: Config, run: "Run", inits: Inits) -> tuple[Self, Distribution]:
+    def restart(
+        self, config: Config, run: "Run", inits: Inits, when: jax.Array
+    ) -> tuple[Self, Distribution]:
         return self, RandomStart.drawn(config, run).distribution(config, run, inits)
 
 
@@ -57,7 +59,7 @@ class RandomStart(NamedTuple):
         sigma = jnp.where(is_nearby, _WIDEST_NEARBY * 10**-for_sigma, _NARROWEST_AFAR**for_sigma)
         if config.coordinates.size:
             offsets = jnp.where(is_nearby, sigma, 1) * _normal(config, self.words)
-            mean = config.coordinates.start(inits(), len(sigma))
+            mean = config.coordinates.start(inits(run.key), len(sigma))
             mean = jnp.where(is_nearby, config.coordinates.encode(run.incumbent.point, mean), mean)
             mean += offsets
         return algorithm.start(config, mean, sigma)
@@ -68,7 +70,7 @@ def fresh_start(config: Config, key: jax.Array, inits: Inits) -> Distribution:
     lanes, mean = key.shape[-1], None
     if config.coordinates.size:
         offsets = _normal(config, _random_numbers(config, key)[1])
-        mean = config.coordinates.start(inits(), lanes) + offsets
+        mean = config.coordinates.start(inits(key), lanes) + offsets
     return algorithm.start(config, mean, jnp.ones(lanes, config.dtype))
 
 

@@ -206,30 +206,35 @@ class Run(BaseRun):
         """`()`, whether it is time for `restart` with the same `fresh`."""
         return termination.is_finished(self.status) if fresh else self.restarter.is_due(self.status)
 
-    def restart(self, config: Config, inits: Inits, fresh: bool) -> Self:
+    def restart(self, config: Config, inits: Inits, fresh: bool, when: jax.Array) -> Self:
         """The run with a new distribution. The incumbent, the counters and the rates stay.
 
         Args:
             config: The run's.
-            inits: Gives what the variables' `init` functions draw from the run's key.
+            inits: Gives what the variables' `init` functions draw from a `(2,)` key.
             fresh: Begin independently of all that was found, and not where the restarter says.
+            when: `()`, which runs restart. The others stay as they are.
         """
-        if fresh:
-            distribution = restarts.fresh_start(config, self.key, inits)
-            restarter = self.restarter.init(config, distribution, self.incumbent)
-        else:
-            restarter, distribution = self.restarter.restart(config, self, inits)
-        zero = jnp.zeros_like(self.status)
-        return self.replace(
-            status=zero,
-            key=random.next_key(self.key),
-            is_start_pending=zero,
-            distribution=distribution,
-            termination=termination.init(self.termination.previous_best),
-            proposer=self.proposer.restarted(),
-            ranker=self.ranker.restarted(config, distribution, self.incumbent),
-            restarter=restarter,
-        )
+
+        def restarted(run: Self) -> Self:
+            if fresh:
+                distribution = restarts.fresh_start(config, run.key, inits)
+                restarter = run.restarter.init(config, distribution, run.incumbent)
+            else:
+                restarter, distribution = run.restarter.restart(config, run, inits, when)
+            zero = jnp.zeros_like(run.status)
+            return run.replace(
+                status=zero,
+                key=random.next_key(run.key),
+                is_start_pending=zero,
+                distribution=distribution,
+                termination=termination.init(run.termination.previous_best),
+                proposer=run.proposer.restarted(),
+                ranker=run.ranker.restarted(config, distribution, run.incumbent),
+                restarter=restarter,
+            )
+
+        return where_needed(when, restarted, self)
 
     def _rank(
         self, config: Config, points: Point, outcomes: Outcome

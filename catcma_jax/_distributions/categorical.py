@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._kernels.record import Record, static
@@ -75,9 +76,10 @@ def natural_gradient(
     raw = counts - (c.q if weights_sum_to_one else c.q * c.table.total(counts))
     root = jnp.sqrt(jnp.maximum(c.q, eps**2))
     # A variable's last probability is implied by the others, and its G is minus their sum.
-    implied = c.table.total(jnp.where(c.table.rows_below == 0, -raw / (c.q + root), 0))
+    last = jnp.maximum(c.table.last(c.q), eps**2)
+    implied = c.table.spread(-c.table.last(raw) / (last + jnp.sqrt(last)))
     whitened = jnp.where(c.table.rows_below > 0, raw / root + root * implied, 0)
-    length = jnp.sqrt(c.table.grand_total(whitened**2))
+    length = jnp.sqrt(c.table.squared_norm(whitened))
     return Gradient(raw, whitened, jnp.where(length > 16 * eps, 1 / length, 0))
 
 
@@ -98,7 +100,7 @@ def accumulate_gradient(c: Categories, gradient: Gradient) -> Categories:
 def update_trust_region(c: Categories) -> Categories:
     """Grow δ while successive gradients agree, and shrink it while they do not."""
     beta = c.delta / _greatest_radius(c)
-    delta = c.delta * jnp.exp(beta * (c.table.grand_total(c.s**2) / _ALPHA - c.gamma))
+    delta = c.delta * jnp.exp(beta * (c.table.squared_norm(c.s) / _ALPHA - c.gamma))
     return c.replace(delta=jnp.minimum(delta, _greatest_radius(c)))
 
 
@@ -109,8 +111,8 @@ def correct_margin(c: Categories, margin: jax.Array) -> Categories:
     """
     least = jnp.where(c.table.rows_below >= 0, c.table.spread(margin), 0)
     excess = jnp.maximum(c.q - least, 0)
-    room = 1 - least * (c.table.rows_below + c.table.row[:, None] + 1).astype(c.q.dtype)
-    return c.replace(q=least + excess * (room / c.table.total(excess)))
+    room = 1 - margin * np.array(c.table.heights, c.q.dtype)[:, None]
+    return c.replace(q=least + excess * c.table.spread(room / c.table.totals(excess)))
 
 
 def _greatest_radius(c: Categories) -> float:

@@ -64,7 +64,7 @@ class Eigenbasis(Record):
 
     def to_axes(self, rows: jax.Array) -> jax.Array:
         """Bᵀ x for `(count, n)` rows x: from the search coordinates to the eigenbasis."""
-        return matmul(rows, transpose(self.axes))
+        return matmul(rows, self.axes, transpose_b=True)
 
     def times_sqrt(self, z: jax.Array) -> jax.Array:
         """C^½ z for `(count, n)` rows, in the eigenbasis. It turns N(0, I) into N(0, C)."""
@@ -88,9 +88,8 @@ class Eigenbasis(Record):
         """
         rows = jnp.concatenate([path[None], self.times_sqrt(z)])
         weights = jnp.concatenate([c_1[None], weights])
-        return self.replace(
-            matrix=kept * self.matrix + matmul(transpose(rows * weights[:, None]), rows)
-        )
+        added = matmul(rows * weights[:, None], rows, transpose_a=True)
+        return self.replace(matrix=kept * self.matrix + added)
 
     def with_eigenvalue_floor(self, least: jax.Array) -> Self:
         """The matrix with every eigenvalue raised to at least the `()` value `least`."""

@@ -18,8 +18,8 @@ from catcma_jax._kernels.reductions import (
     identity,
     identity_like,
     matmul,
+    squared_norm,
     total,
-    transpose,
 )
 
 # Newton's iteration for an inverse converges on eigenvalues below 2, and quickly below this.
@@ -61,7 +61,7 @@ class Factor(Diagonal):
         takes one step of Heron's method instead: (s I + M / s) / 2, where s² is about M's
         mean eigenvalue. Unlike a longer series, that is positive definite whenever M is.
         """
-        mean = kept + c_1 + total(weights * total(z * z, axis=1)) / len(path)
+        mean = kept + c_1 + total(weights * squared_norm(z, axis=1)) / len(path)
         mean += jnp.finfo(mean.dtype).eps
         rows = jnp.concatenate([path[None], z])
 
@@ -69,15 +69,16 @@ class Factor(Diagonal):
             return jnp.concatenate([c_1 * x[:1], weights[:, None] * x[1:]])
 
         if len(path) < len(rows):  # the same product, in the cheaper order
-            change = matmul(matmul(transpose(rows), weighted(rows)), self.factor)
+            change = matmul(matmul(rows, weighted(rows), transpose_a=True), self.factor)
         else:
-            change = matmul(transpose(rows), weighted(matmul(rows, self.factor)))
+            change = matmul(rows, weighted(matmul(rows, self.factor)), transpose_a=True)
         return self._with_factor(((mean + kept) * self.factor + change) * (lax.rsqrt(mean) / 2))
 
     def _with_factor(self, factor: jax.Array) -> Self:
         """With an `(n, n)` factor in the place of R. Its columns' lengths move into D."""
-        squares = total(factor * factor)
-        return self.replace(matrix=self.matrix * squares, factor=factor * lax.rsqrt(squares))
+        squares = squared_norm(factor)
+        # Not `rsqrt`, which on its own is scalar code on the CPU.
+        return self.replace(matrix=self.matrix * squares, factor=factor * jnp.sqrt(1 / squares))
 
 
 class FactorWithInverse(Factor):
@@ -102,12 +103,12 @@ class FactorWithInverse(Factor):
         """The inverse follows by two steps of Newton's iteration, from the old one."""
         eye = identity(len(factor), factor.dtype)
         product = matmul(factor, self.inverse)
-        greatest = 1 + jnp.sqrt(total(total((product - eye) ** 2)))  # a bound on its eigenvalues
+        greatest = 1 + jnp.sqrt(total(squared_norm(product - eye)))  # a bound on its eigenvalues
         scale = jnp.minimum(1, _GREATEST_EIGENVALUE / greatest)
         error = eye - scale * product
         inverse = matmul(self.inverse, matmul(eye + error, eye + matmul(error, error)))
         new = super()._with_factor(factor)
-        inverse *= scale * jnp.sqrt(total(factor * factor))[:, None]
+        inverse *= scale * jnp.sqrt(squared_norm(factor))[:, None]
         # The iteration diverges, towards a negative trace, once R is singular to working precision.
         # Dropping the correlations keeps the matrix usable.
         has_converged = total(diagonal(product)) > 0

@@ -6,6 +6,7 @@ C's form: its eigenvectors for an `Eigenbasis`, and otherwise the coordinates.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,14 @@ from catcma_jax._distributions.rates import Rates, Variant, effective_count
 from catcma_jax._kernels import random
 from catcma_jax._kernels.fusion import materialised
 from catcma_jax._kernels.record import Array, Record
-from catcma_jax._kernels.reductions import greatest, least, norm, total, weighted_total
+from catcma_jax._kernels.reductions import (
+    greatest,
+    least,
+    norm,
+    squared_norm,
+    total,
+    weighted_total,
+)
 
 Covariance = Eigenbasis | Diagonal  # `Factor` and `LowRank` extend the second
 
@@ -83,11 +91,18 @@ def start(mean: jax.Array, sigma: jax.Array, form: type[Covariance]) -> Gaussian
     )
 
 
-def sample_z(g: Gaussian, variant: Variant, key: jax.Array, stream: int, size: int) -> jax.Array:
-    """Draw `(size, n)` samples z, in the basis of C.
+def sample(
+    g: Gaussian,
+    variant: Variant,
+    key: jax.Array,
+    stream: int,
+    size: int,
+    adjust_z: Callable[[jax.Array], jax.Array],
+) -> tuple[jax.Array, jax.Array]:
+    """Draw `(size, n)` samples x. Returns them, and the z behind them in the basis of C.
 
-    Each row on its own is standard normal. The variant may make rows orthogonal within groups, and
-    may make the second half of the rows the negatives of the first.
+    Each row of z is standard normal until it passes through `adjust_z`. The variant may make rows
+    orthogonal within groups, and may make the second half of the rows the negatives of the first.
     """
     n, lanes = g.mean.shape
     count = -(-size // 2) if variant.mirrored else size
@@ -99,8 +114,11 @@ def sample_z(g: Gaussian, variant: Variant, key: jax.Array, stream: int, size: i
     else:
         z = random.normal(key, stream, (count, n), g.mean.dtype)
     # Drawn in coordinates, a sample depends on C alone, not on which eigenvectors rounding chose.
-    z = g.covariance.to_axes(z.reshape(-1, n, lanes)[:count])
-    return jnp.concatenate([z, -z])[:size] if variant.mirrored else z
+    z = adjust_z(g.covariance.to_axes(z.reshape(-1, n, lanes)[:count]))
+    offsets = g.offsets(z)
+    if variant.mirrored:
+        offsets, z = (jnp.concatenate([x, -x])[:size] for x in (offsets, z))
+    return g.mean + offsets, z
 
 
 def equalise_lengths(z: jax.Array, strength: jax.Array) -> jax.Array:
@@ -152,7 +170,7 @@ def update_paths(
 
     path_step, c_sigma = step, rates.c_sigma
     if variant.normalised_steps:
-        path_step = step * lax.rsqrt(mu_w * total(step * step) / n + jnp.finfo(step.dtype).tiny)
+        path_step = step * lax.rsqrt(mu_w * squared_norm(step) / n + jnp.finfo(step.dtype).tiny)
         # The first step replaces p_σ. Starting from zero, it would be short and so shrink σ.
         c_sigma = jnp.where(g.age > 0, c_sigma, 1)
     p_sigma = accumulate(g.p_sigma, c_sigma, path_step)
@@ -183,7 +201,7 @@ def update_covariance(
     stall_correction = (1 - _h_sigma(g, variant, rates, g.p_sigma)) * rates.c_c * (2 - rates.c_c)
     kept = 1 - rates.c_1 * (1 - stall_correction) - rates.c_mu * total(weights)
     # A sample with a negative weight is rescaled to length √n, so that C stays positive definite.
-    lengths = total(z * z, axis=1) + jnp.finfo(z.dtype).eps
+    lengths = squared_norm(z, axis=1) + jnp.finfo(z.dtype).eps
     weights = jnp.where(weights < 0, weights * n / lengths, weights)
     updated = g.covariance.updated(kept, g.p_c, rates.c_1, z, rates.c_mu * weights)
     if not updated.whitens_path:

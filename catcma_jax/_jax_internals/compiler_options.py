@@ -1,4 +1,4 @@
-"""Options and hints for XLA's CPU compiler that shorten the first wait. Each may be absent."""
+"""Options and hints for XLA's CPU compiler that make a search quicker. Each may be absent."""
 
 import contextlib
 import functools
@@ -19,6 +19,8 @@ _LEVEL = "xla_backend_optimization_level"
 # Where XLA still has its older code generator, that compiles twice as fast. Small arrays run nearly
 # as fast, and large ones half as fast.
 _OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
+# XLA uses only half of an AVX-512 register unless it is asked. Other processors ignore this.
+_WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512
 # What the older generator can put in one kernel. It aborts on library calls, such as sorts, matrix
 # products and long reductions.
 _PLAIN_OPERATIONS = re.compile(
@@ -40,10 +42,13 @@ def options(is_small: bool) -> Options:
     device = setting("jax_default_device")
     if (getattr(device, "platform", device) or jax.default_backend()) != "cpu":
         return ()
+    flags = os.environ.get("XLA_FLAGS", "")
     wanted: Options = (_OLDER_GENERATOR,) if is_small else ()
+    if not is_small and _WIDE_VECTORS[0] not in flags:
+        wanted = (_WIDE_VECTORS,)
     if setting("jax_disable_most_optimizations"):
         wanted = (_LEVEL, 0), *wanted
-    elif _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+    elif _LEVEL not in flags:
         # Higher levels unroll the loops over the lanes, which is slow to compile and gains nothing.
         wanted = (_LEVEL, 1), *wanted
     return wanted if _are_accepted(wanted) else tuple(x for x in wanted if _are_accepted((x,)))

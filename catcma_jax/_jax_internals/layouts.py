@@ -1,4 +1,4 @@
-"""A hint that tells XLA's GPU compiler how to store an array."""
+"""A hint that tells XLA how to store an array."""
 
 import jax
 from jax.extend import core
@@ -16,7 +16,7 @@ _row_major = core.Primitive("catcma_row_major")
 
 
 def row_major(x: jax.Array) -> jax.Array:
-    """The same array, which a GPU stores with its last axis contiguous.
+    """The same array, which a CPU or GPU stores with its last axis contiguous.
 
     If `x` is the transpose of a loop's state, the loop then holds that state transposed. Otherwise
     XLA would transpose it in every round, in a kernel for each slice that is read.
@@ -29,7 +29,7 @@ def _unchanged(_: mlir.LoweringRuleContext, x: mlir.ir.Value) -> list[mlir.ir.Va
 
 
 def _constrained(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> list[mlir.ir.Value]:
-    """The lowering for a GPU. `jax.export` would refuse to serialise the constraint."""
+    """The lowering for a CPU or GPU. `jax.export` would refuse to serialise the constraint."""
     parameters = getattr(context.module_context, "lowering_parameters", None)
     if not _HAS_LAYOUTS or getattr(parameters, "for_export", True):
         return [x]
@@ -46,4 +46,5 @@ _row_major.def_abstract_eval(lambda x: x)
 ad.primitive_jvps[_row_major] = lambda primals, tangents: (primals[0], tangents[0])
 batching.fancy_primitive_batchers[_row_major] = lambda _, arrays, axes: (arrays[0], axes[0])
 mlir.register_lowering(_row_major, _unchanged)
+mlir.register_lowering(_row_major, _constrained, platform="cpu")
 mlir.register_lowering(_row_major, _constrained, platform="gpu")

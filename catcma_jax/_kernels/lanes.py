@@ -5,7 +5,6 @@ each. Shapes in docstrings leave it out. A scalar is `(lanes,)` and a vector `(n
 broadcasting makes such code read as if it were written for one run.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from catcma_jax._kernels.fusion import unfused, vary_with
+from catcma_jax._jax_internals.layouts import row_major
+from catcma_jax._kernels.fusion import vary_with
 from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Tree, select
-
-CACHE_LINE = 16  # lanes of float32
-_ALIASING_LANES = 512
 
 
 def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -64,10 +61,7 @@ def for_one_run(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.tree.map(lambda x: lax.squeeze(x, [-1]), of_lanes(None, *runs))
 
     def together(size: int, _: None, *arguments: Any) -> Any:
-        plain, runs = functools.partial(of_lanes, None), lanes_last(arguments)
-        return lanes_first(
-            lax.platform_dependent(*runs, cpu=_with_spare_lanes(plain, size), default=plain)
-        )
+        return lanes_first(of_lanes(None, *lanes_last(arguments)))
 
     return _with_automatic_sharding(_with_vmap_rule(alone, together))(None, *arguments)
 
@@ -80,6 +74,11 @@ def lanes_last(tree: Tree) -> Tree:
 def lanes_first(tree: Tree) -> Tree:
     """Move each leaf's lanes to the front, where callers expect a run axis."""
     return jax.tree.map(lambda x: lax.transpose(x, (x.ndim - 1, *range(x.ndim - 1))), tree)
+
+
+def with_contiguous_lanes(tree: Tree) -> Tree:
+    """The same arrays. A caller's loop that carries them need not transpose them in each round."""
+    return jax.tree.map(lambda x: row_major(x) if x.ndim > 1 and x.shape[-1] > 1 else x, tree)
 
 
 def to_lanes(tree: Tree, lanes: int) -> Tree:
@@ -129,19 +128,6 @@ def where_needed(
 def each_lane(function: Callable[..., Any]) -> Callable[..., Any]:
     """`vmap` over the lanes, for light work that is written for one run."""
     return jax.vmap(function, in_axes=-1, out_axes=-1)
-
-
-def _with_spare_lanes(function: Callable[..., Tree], lanes: int) -> Callable[..., Tree]:
-    """`function` of so many lanes, padded if that number is a multiple of a page. For the CPU.
-
-    Rows that lie a page apart would evict each other from the cache.
-    """
-
-    def padded(*runs: Any) -> Tree:
-        runs = jax.tree.map(lambda x: jnp.concatenate([x, x[..., :CACHE_LINE]], -1), runs)
-        return jax.tree.map(lambda x: x[..., :lanes], unfused(function, *runs))
-
-    return functools.partial(unfused, function) if lanes % _ALIASING_LANES else padded
 
 
 def _with_vmap_rule(

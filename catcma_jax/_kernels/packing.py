@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from catcma_jax._jax_internals.layouts import row_major
+from catcma_jax._kernels.lanes import with_contiguous_lanes
 from catcma_jax._kernels.record import Array, Record, static
 
 
@@ -48,7 +48,7 @@ class Packed(Record):
 
     def unpack(self, lanes: bool = True) -> Any:
         """The original pytree. The buffers end in the lanes if `lanes`, or else any runs lead."""
-        buffers = _with_contiguous_lanes(self.buffers) if lanes else self.buffers
+        buffers = with_contiguous_lanes(self.buffers) if lanes else self.buffers
 
         def leaf(place: Place) -> jax.Array:
             buffer = buffers[place.buffer]
@@ -82,12 +82,7 @@ def pack(tree: Any, runs: tuple[int, ...] | None = None, small: int = 0) -> Pack
     xp: Any = jnp if any(isinstance(x, jax.Array) for x in leaves) else np
     axis = 0 if runs is None else -1
     buffers = tuple(xp.concatenate(x, axis) for x in groups.values())
-    return Packed(_with_contiguous_lanes(buffers) if runs is None else buffers, structure, places)
-
-
-def _with_contiguous_lanes(buffers: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    """The same buffers. A caller's loop on a GPU then need not move its run axis in each round."""
-    return tuple(row_major(x) if x.shape[-1] > 1 else x for x in buffers)
+    return Packed(with_contiguous_lanes(buffers) if runs is None else buffers, structure, places)
 
 
 # Cached so that equal layouts are one object, which `jit` compares at once.

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from catcma_jax._kernels import random
-from catcma_jax._kernels.reductions import total, total_of
+from catcma_jax._kernels.reductions import squared_norm, total, total_of
 
 # A block may waste this many cells on padding, or as many as it uses.
 _FREE_PADDING = 256
@@ -70,13 +70,23 @@ class Ragged:
         cells = values.take((heights.cumsum() - heights)[self.column] + self.row, mode="clip")
         return np.where(self.rows_below >= 0, cells[:, None], 0).astype(dtype)
 
+    def totals(self, cells: jax.Array) -> jax.Array:
+        """The sum of each column: `(cells,)` gives `(columns,)`."""
+        return self._in_column_order([total(block) for block in self._split(cells)])
+
     def total(self, cells: jax.Array) -> jax.Array:
         """The sum of each cell's column: `(cells,)` gives `(cells,)`."""
         return _flat([jnp.broadcast_to(total(block), block.shape) for block in self._split(cells)])
 
-    def grand_total(self, cells: jax.Array) -> jax.Array:
-        """The sum of all cells: `(cells,)` gives `()`."""
-        return total(jnp.concatenate([total(block) for block in self._split(cells)]))
+    def last(self, cells: jax.Array) -> jax.Array:
+        """The last cell of each column: `(cells,)` gives `(columns,)`."""
+        if len(set(self.heights)) == 1:
+            return cells[-len(self.heights) :]
+        return self.totals(jnp.where(self.rows_below == 0, cells, 0))
+
+    def squared_norm(self, cells: jax.Array) -> jax.Array:
+        """The sum of the squares of all cells: `(cells,)` gives `()`."""
+        return total(jnp.concatenate([squared_norm(block) for block in self._split(cells)]))
 
     def spread(self, values: jax.Array) -> jax.Array:
         """Each column's value in all its cells: `(columns,)` gives `(cells,)`."""

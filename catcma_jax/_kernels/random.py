@@ -16,7 +16,7 @@ from jax import lax
 
 from catcma_jax._kernels.elementary import log, rough_log2, sin_pi
 from catcma_jax._kernels.fusion import by_platform, materialised
-from catcma_jax._kernels.reductions import matmul, norm, total, transpose
+from catcma_jax._kernels.reductions import diagonal, matmul, norm, transpose
 
 # Threefry-2x32's constants: the bit rotations of alternate blocks of four rounds, and the parity
 # word of its key schedule.
@@ -90,13 +90,13 @@ def orthogonal_normal(draws: jax.Array) -> jax.Array:
     count, n = draws.shape[:2]
     row, column = np.arange(count)[:, None, None], np.arange(n)[:, None]
     tails = jnp.where(column >= row, draws, 0)
-    length, tail_length, lead = norm(draws, 1), norm(tails, 1), total(tails * (column == row), 1)
+    length, tail_length, lead = norm(draws, 1), norm(tails, 1), diagonal(draws[:, :count])
     sign = jnp.where(lead < 0, -1, 1).astype(draws.dtype)
     # Reflection i is I - u uᵀ with |u|² = 2. It turns axis i towards -sign times tail i.
     scale = lax.rsqrt(tail_length * (tail_length + jnp.abs(lead)) + jnp.finfo(draws.dtype).tiny)
     u = (tails + (column == row) * (sign * tail_length)[:, None]) * scale[:, None]
     # The rotation is I - Uᵀ (I - N)⁻¹ U, and (I - N)⁻¹ = (I + N)(I + N²)(I + N⁴)... as N^count = 0.
-    power = jnp.where(column[:count] < row, -matmul(u, transpose(u)), 0)
+    power = jnp.where(column[:count] < row, -matmul(u, u, transpose_b=True), 0)
     # One product serves both the running product and the next power of N, which are stacked.
     both = jnp.concatenate([transpose(u[:, :count]), power])
     is_product = np.arange(2 * count)[:, None, None] < count

@@ -31,12 +31,17 @@ def weighted_total(rows: jax.Array, weights: jax.Array) -> jax.Array:
     """The `(n,)` sum of `(count, n)` rows with `(count,)` weights."""
     if len(rows) * rows.shape[1] > _MANY and rows.shape[-1] < _FEW_LANES:
         return library_matmul(weights[None], rows)[0]
-    return total(rows * weights[:, None])
+    return total_of(jnp.multiply, rows, weights)
+
+
+def squared_norm(x: jax.Array, axis: int = 0) -> jax.Array:
+    """Sum of squares over an axis. Unlike `total(x * x)`, it stores no squares on the CPU."""
+    return _vector_total(x * x) if x.ndim == 2 else total_of(jnp.square, x, axes=(axis,))
 
 
 def norm(x: jax.Array, axis: int = 0) -> jax.Array:
     """Euclidean length over an axis."""
-    return jnp.sqrt(total(x * x, axis))
+    return jnp.sqrt(squared_norm(x, axis))
 
 
 def greatest(x: jax.Array) -> jax.Array:
@@ -49,17 +54,18 @@ def least(x: jax.Array) -> jax.Array:
     return _vector_extreme(lax.min, jnp.min, x)
 
 
-def any_entry(mask: jax.Array) -> jax.Array:
-    """`()`, whether an `(i, j)` matrix of booleans has a true one."""
+def rows_differ(rows: jax.Array) -> jax.Array:
+    """`()`, whether any row of an `(i, j)` matrix differs from the first."""
 
-    def plain(mask: jax.Array) -> jax.Array:
-        return mask.any(axis=(0, 1))
+    def plain(rows: jax.Array) -> jax.Array:
+        return (rows != rows[0]).any(axis=(0, 1))
 
-    if max(mask.shape[:2]) > _SHORT or mask.shape[-1] < _FEW_LANES:
-        return plain(mask)
-    return lax.platform_dependent(
-        mask, cpu=lambda mask: total(total(mask.astype(jnp.int32))) > 0, default=plain
-    )
+    def written_out(rows: jax.Array) -> jax.Array:
+        return total(total_of(lambda row: (row != rows[0]).astype(jnp.int32), rows)) > 0
+
+    if max(rows.shape[:2]) > _SHORT or rows.shape[-1] < _FEW_LANES:
+        return plain(rows)
+    return lax.platform_dependent(rows, cpu=written_out, default=plain)
 
 
 def total_of(
@@ -80,7 +86,7 @@ def total_of(
         return jnp.sum(terms, axis=0, dtype=terms.dtype)
 
     def written_out(*arrays: jax.Array) -> jax.Array:
-        slices = [_slices(x, axis) for x, axis in zip(arrays, along, strict=True)]
+        slices = [jnp.unstack(x, axis=axis) for x, axis in zip(arrays, along, strict=True)]
         return functools.reduce(lax.add, map(jax.jit(term, inline=True), *slices))
 
     if count > _SHORT or arrays[0].shape[-1] < _FEW_LANES:
@@ -88,12 +94,20 @@ def total_of(
     return by_platform(written_out, plain, *arrays)
 
 
-@jax.jit
-def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Matrix product at full precision: `(i, k)` and `(k, j)` give `(i, j)`."""
+@functools.partial(jax.jit, static_argnames=("transpose_a", "transpose_b"))
+def matmul(
+    a: jax.Array, b: jax.Array, transpose_a: bool = False, transpose_b: bool = False
+) -> jax.Array:
+    """Matrix product at full precision: `(i, k)` and `(k, j)` give `(i, j)`.
+
+    The flags stand for `transpose(a)` and `transpose(b)`, and spare the CPU a copy of each.
+    """
     if max(len(b), b.shape[1]) > (_SHORT if b.shape[-1] >= _FEW_LANES else _SHORT // 2):
-        return library_matmul(a, b)
-    return total_of(lambda column, row: column[:, None] * row, a, b, axes=(1, 0))
+        return library_matmul(
+            transpose(a) if transpose_a else a, transpose(b) if transpose_b else b
+        )
+    axes = int(not transpose_a), int(transpose_b)
+    return total_of(lambda column, row: column[:, None] * row, a, b, axes=axes)
 
 
 def library_matmul(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -141,11 +155,7 @@ def _vector_extreme(of_two: _Binary, plain: Callable[..., jax.Array], x: jax.Arr
 
 
 def _folded(of_two: _Binary, x: jax.Array) -> jax.Array:
-    return functools.reduce(of_two, _slices(x, 0))
-
-
-def _slices(x: jax.Array, axis: int) -> list[jax.Array]:
-    return [lax.index_in_dim(x, k, axis, keepdims=False) for k in range(x.shape[axis])]
+    return functools.reduce(of_two, jnp.unstack(x))
 
 
 def _itself(x: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Ranking
 from catcma_jax._core.run import Run
 from catcma_jax._kernels.ranking import row_at
-from catcma_jax._kernels.reductions import any_entry, greatest
+from catcma_jax._kernels.reductions import greatest, rows_differ
 from catcma_jax._local_search.discrete import search as discrete
 from catcma_jax._local_search.state import LocalSearchState, Phase
 from catcma_jax._space.point import Point
@@ -94,7 +94,7 @@ def _score_range(state: LocalSearchState, points: Point, ranking: Ranking) -> ja
     if points.categories is None:
         return state.score_range
     worst = greatest(jnp.where(ranking.scores < jnp.inf, ranking.scores, -jnp.inf))
-    do_vary = any_entry(points.categories != points.categories[0])
+    do_vary = rows_differ(points.categories)
     old = jnp.where(do_vary, _MEMORY * state.score_range, state.score_range)
     return jnp.maximum(old, jnp.nan_to_num(worst - ranking.best_score, neginf=0))
 

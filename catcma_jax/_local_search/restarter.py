@@ -41,9 +41,11 @@ class LocalSearch(Restarter):
         state = LocalSearchState.zeros(config, distribution.gaussian, incumbent.point, like)
         return cls(state, DiscreteSearch.zeros(config, incumbent) if is_used(config) else None)
 
-    def restart(self, config: Config, run: Run, inits: Inits) -> tuple[Self, Distribution]:
+    def restart(
+        self, config: Config, run: Run, inits: Inits, when: jax.Array
+    ) -> tuple[Self, Distribution]:
         is_forced, continues = ~self.is_due(run.status), self.continues_search
-        state, d = schedule.next_phase(config, self.state, run, inits, is_forced, continues)
+        state, d = schedule.next_phase(config, self.state, run, inits, when, is_forced, continues)
         if self.discrete is None:
             return type(self)(state, None), d
 

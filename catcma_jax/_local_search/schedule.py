@@ -56,6 +56,7 @@ def next_phase(
     state: LocalSearchState,
     run: Run,
     inits: Inits,
+    when: jax.Array,
     is_forced: jax.Array,
     continues: jax.Array | bool,
 ) -> tuple[LocalSearchState, Distribution]:
@@ -66,6 +67,7 @@ def next_phase(
         state: The state at the end of a phase.
         run: The run at that moment.
         inits: For a random restart.
+        when: `()`, whether the result will be used.
         is_forced: `()`, whether the caller cut the phase short. They get the random restart.
         continues: `()`, whether a discrete search is under way and has not ended.
     """
@@ -94,7 +96,7 @@ def next_phase(
     d = _around_incumbent(config, state, point, for_sigma)
     resumes = state.is_in(Phase.SCREENING, Phase.POLISH) | (follow_up == int(FollowUp.RESUME))
     d = d.replace(gaussian=select(resumes, own, d.gaussian))
-    is_random = state.is_searching() & (follow_up == int(FollowUp.NONE))
+    is_random = when & state.is_searching() & (follow_up == int(FollowUp.NONE))
     return state, where_needed(is_random, random_restart, d)
 
 

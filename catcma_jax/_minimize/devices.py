@@ -14,7 +14,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 from catcma_jax._configuration.components import has_local_search
 from catcma_jax._core.config import Config
 from catcma_jax._jax_internals.tracing import is_outermost, setting
-from catcma_jax._kernels.lanes import CACHE_LINE
 from catcma_jax._kernels.record import Record, Tree, static
 from catcma_jax._local_search.discrete import search as discrete
 from catcma_jax._minimize.stages import HISTORY_LENGTH
@@ -26,6 +25,7 @@ _AXIS = "catcma"
 # A chunk of runs should stay in a core's cache from one generation to the next.
 _CHUNK_FLOATS = 180_000
 _WIDEST_CHUNK = 256  # lanes
+_CACHE_LINE = 16  # lanes of float32
 _LANES_A_CHUNK_COSTS = 8  # beyond its own, in starting its kernels
 
 
@@ -235,11 +235,11 @@ def place(
 
 def _chunks(runs: int, floats: int) -> tuple[int, int]:
     """The number of chunks and the lanes in each, for `runs` that each hold so many floats."""
-    lines = int(np.clip(_CHUNK_FLOATS // floats, CACHE_LINE, _WIDEST_CHUNK)) // CACHE_LINE
-    if runs <= lines * CACHE_LINE:
+    lines = int(np.clip(_CHUNK_FLOATS // floats, _CACHE_LINE, _WIDEST_CHUNK)) // _CACHE_LINE
+    if runs <= lines * _CACHE_LINE:
         return 1, runs
     # Whole cache lines, and an odd number of them, so that rows do not evict each other.
-    widths = [CACHE_LINE * n for n in range(lines | 1, lines // 2, -2)]
+    widths = [_CACHE_LINE * n for n in range(lines | 1, lines // 2, -2)]
     lanes = min(widths, key=lambda lanes: -(-runs // lanes) * (lanes + _LANES_A_CHUNK_COSTS))
     return -(-runs // lanes), lanes
 

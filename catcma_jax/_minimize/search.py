@@ -4,8 +4,6 @@ These are the steps that both loops compile. Every array has the lanes, so a loo
 transpose its carry.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,7 +13,7 @@ from catcma_jax._core.outcome import Outcome
 from catcma_jax._core.run import BaseRun, Run
 from catcma_jax._core.termination import Status, is_finished, last_that_applies
 from catcma_jax._core.warm_start import WarmStart
-from catcma_jax._kernels.lanes import to_lanes, where_needed
+from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Record, select
 from catcma_jax._minimize.stages import HISTORY_LENGTH, Stage
 from catcma_jax._space.point import Point
@@ -84,12 +82,8 @@ def restart(stage: Stage, search: Search) -> Search:
     """The search with those runs restarted that are due."""
     if stage.restarts is None or not isinstance(search.run, Run):
         return search
-
-    def restarted(run: Run) -> Run:
-        inits = functools.partial(stage.draw_inits, run.key)
-        return run.restart(stage.config, inits, fresh=stage.restarts == "fresh")
-
-    return search.replace(run=where_needed(is_restart_due(stage, search), restarted, search.run))
+    fresh, when = stage.restarts == "fresh", is_restart_due(stage, search)
+    return search.replace(run=search.run.restart(stage.config, stage.draw_inits, fresh, when))
 
 
 def update(

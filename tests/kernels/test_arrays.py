@@ -20,7 +20,13 @@ def test_reductions_and_ranks_match_numpy(count, lanes):
     a, b = rng.normal(size=(2, count, count, lanes)).astype(np.float32)
     product = np.einsum("ikr,kjr->ijr", a, b)
     np.testing.assert_allclose(reductions.matmul(a, b), product, atol=1e-5)
+    transposed = reductions.matmul(a.swapaxes(0, 1), b.swapaxes(0, 1), True, True)
+    np.testing.assert_allclose(transposed, product, atol=1e-5)
     np.testing.assert_allclose(reductions.total(a, 1), a.sum(1), atol=1e-5)
+    np.testing.assert_allclose(reductions.squared_norm(a, 1), (a * a).sum(1), rtol=1e-5)
+    rows = np.repeat(a[:1, :, :], count, axis=0)
+    rows[-1, 1, ::2] += 1
+    np.testing.assert_array_equal(reductions.rows_differ(rows), np.arange(lanes) % 2 == 0)
     np.testing.assert_array_equal(reductions.diagonal(a, 1), np.diagonal(a, 1).T)
 
     values = rng.choice([-np.inf, -0.0, 0.0, 1, 2, np.inf], (count, lanes)).astype(np.float32)
@@ -69,6 +75,10 @@ def test_nested_vmaps_share_the_lanes():
     assert max(widths) == 6
 
 
-def test_spare_lanes_are_added_and_dropped_unseen():
-    x = jnp.arange(1024.0).reshape(512, 2)
-    np.testing.assert_array_equal(jax.vmap(lambda x: for_one_run(sum, x))(x), x.sum(1))
+@pytest.mark.parametrize("heights", [(3, 3), (2, 300, 3, 2, 40)])
+def test_reductions_of_ragged_columns_match_numpy(heights):
+    table, values = Ragged(heights), np.random.default_rng(0).random(sum(heights))
+    columns, cells = np.split(values, np.cumsum(heights)[:-1]), table.lay_out(values, np.float32)
+    np.testing.assert_allclose(table.totals(cells)[:, 0], [x.sum() for x in columns], rtol=1e-5)
+    np.testing.assert_allclose(table.last(cells)[:, 0], [x[-1] for x in columns], rtol=1e-5)
+    np.testing.assert_allclose(table.squared_norm(cells), [values @ values], rtol=1e-5)
