@@ -26,6 +26,16 @@ def environment():
     return facts
 
 
+def u_test(own, rival):
+    """1 if `own` values are the higher, -1 if the lower, or else 0: by one-sided U tests at 5%."""
+    from scipy import stats  # not above, where it would add to every benchmark's peak memory
+
+    for side, sign in (("greater", 1), ("less", -1)):
+        if stats.mannwhitneyu(own, rival, alternative=side).pvalue < 0.05:
+            return sign
+    return 0
+
+
 def output(name):
     RESULTS.mkdir(exist_ok=True)
     return RESULTS / name

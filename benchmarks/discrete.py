@@ -18,13 +18,13 @@ from pymoo.operators.mutation.pm import PM
 from pymoo.operators.repair.rounding import RoundingRepair
 from pymoo.operators.sampling.rnd import IntegerRandomSampling
 from pymoo.optimize import minimize as pymoo_minimize
-from scipy import stats
 
 import catcma_jax as cc
 from benchmarks import discrete_problems
-from benchmarks.common import environment, header, row
+from benchmarks.common import environment, header, row, u_test
 
 BUDGET, BITS = 5_000, 64
+MARKS = {1: " +", 0: "", -1: " −"}
 
 
 def with_library(instance, seed):
@@ -139,7 +139,7 @@ def pbo(seeds, functions):
             for name, solver in solvers.items()
         }
         rival = max(values["(1+1) EA"], values["annealing"], key=np.mean)
-        marks = {name: _mark(values[name], rival) for name in behind}
+        marks = {name: MARKS[u_test(values[name], rival)] for name in behind}
         behind = {name: count + (marks[name] == " −") for name, count in behind.items()}
         cells = (f"{np.mean(x):.4g}{marks.get(name, '')}" for name, x in values.items())
         row(problem.meta_data.name, *cells)
@@ -150,14 +150,6 @@ def _disguised(problem, seed):
     rng = np.random.default_rng([seed, 1])
     mask, order = rng.integers(2, size=BITS), rng.permutation(BITS)
     return lambda x: problem((np.asarray(x)[..., order] ^ mask).tolist())
-
-
-def _mark(own, rival):
-    """Whether values are higher or lower than a rival's, by a one-sided U test at 5%."""
-    for side, mark in (("greater", " +"), ("less", " −")):
-        if stats.mannwhitneyu(own, rival, alternative=side).pvalue < 0.05:
-            return mark
-    return ""
 
 
 def main():

@@ -13,12 +13,12 @@ import numpy as np
 import optuna
 from pymoo.core.variable import Choice, Real
 from sb_arch_opt.problems import hidden_constraints
-from scipy import stats
 
 import catcma_jax as cc
-from benchmarks.common import environment, header, row
+from benchmarks.common import environment, header, row, u_test
 
 BUDGET = 200
+VERDICTS = {-1: "ahead", 0: "level", 1: "behind"}
 NAMES = [
     *("Mueller01", "Mueller02", "MDMueller02", "HierMueller02"),
     *("Mueller08", "MDMueller08", "HierMueller08"),
@@ -83,14 +83,6 @@ def with_tpe(problem, seed):
     return min(values)
 
 
-def verdict(own, rival):
-    """By a one-sided U test at 5%."""
-    for side, word in (("less", "ahead"), ("greater", "behind")):
-        if stats.mannwhitneyu(own, rival, alternative=side).pvalue < 0.05:
-            return word
-    return "level"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only these problems")
@@ -104,7 +96,7 @@ def main():
     for name in args.names or NAMES:
         own, tpe = ([solve(load(name), s) for s in seeds] for solve in (with_library, with_tpe))
         medians = (f"{np.median(x):.5g}" for x in (own, tpe))
-        row(name, load(name).n_var, *medians, verdict(own, tpe))
+        row(name, load(name).n_var, *medians, VERDICTS[u_test(own, tpe)])
 
 
 if __name__ == "__main__":

@@ -142,7 +142,7 @@ class Restarter(Component):
     def restart(
         self, config: Config, run: "Run", inits: Inits, when: jax.Array
     ) -> tuple[Self, Distribution]:
-        """Its new state and the new distribution. They are used only where the `()` `when` holds."""
+        """Its new state and the new distribution. They count only where `when`, `()`, holds."""
 
     def is_due(self, status: jax.Array) -> jax.Array:
         """`()`, whether a run with this status should restart before its next generation."""

@@ -15,6 +15,8 @@ itself. With one there is no screening, and no scan unless evaluations have fail
 come before all but the discrete search.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -149,48 +151,37 @@ def _choose_phase(
     Unless the run `may_build` on its incumbent, the phase is a random restart. If it
     `steps_discretely`, all else waits. The last two are `()` uniform draws.
     """
-    n, (of_categories, total) = config.coordinates.size, neighbours.index_counts(config)
-    is_selective = config.components.proposer.selects_points
-    neighbour, passed = state.neighbour, state.neighbours_passed
-    moves_optimum = in_first_sweep = by_chance = screens = jnp.zeros_like(may_build)
-    if total and (n or config.conditions):  # or else a neighbour leaves nothing to search again
-        has_widened = state.median_gap > _WIDENING * state.incumbent_median_gap
-        moves_optimum = may_build & state.is_in(Phase.SCREENING) & has_widened
-        last = jnp.where(passed > 0, neighbour, (for_neighbour * total).astype(jnp.int32))
-        # The second word of a run's key never changes.
-        neighbour, steps = neighbours.next_neighbour(
-            config, run.incumbent.point, last, with_integers=passed >= total, seed=run.key[1]
-        )
-        passed += steps
-        in_first_sweep = passed <= total
-        by_chance = (for_neighbour < _CHANCE_OF_A_NEIGHBOUR) & (steps <= total)
-        if config.coordinates.real_count and not is_selective and state.incumbent_gaussian:
-            screens = (neighbour < of_categories) & (passed <= _SWEEPS_WITH_SCREENING * total)
-            screens &= state.incumbent_gaussian.sigma > 0
-    may_scan = state.idle_scans * config.population_size < n * _idle_samples(config)
-    may_scan &= state.scans_early | (n > 1 and not is_selective)
-    scans_first = may_scan & state.scans_early & (state.follow_up == int(FollowUp.POLISH))
-    keeps_scanning = may_build & (scans_first | (may_scan & state.is_in(Phase.COORDINATE_SCAN)))
+    n, total = config.coordinates.size, neighbours.index_counts(config)[1]
+    candidate = _next_neighbour(config, state, run, for_neighbour)
     has_follow_up = state.follow_up != int(FollowUp.NONE)
-    # A discrete search has tried every choice once, and a sweep through many would take long.
+    may_scan = state.idle_scans * config.population_size < n * _idle_samples(config)
+    may_scan &= state.scans_early | (n > 1 and not config.components.proposer.selects_points)
+
+    # What comes before the sweep. After a discrete search that is the follow-up: every choice has
+    # been tried once, and a sweep through many would take long.
+    moves_optimum = may_build & _has_moved_optimum(config, state)
+    scans_first = may_scan & state.scans_early & (state.follow_up == int(FollowUp.POLISH))
     follows_up_first = has_follow_up & state.is_in(Phase.DISCRETE_STEP)
     sweep_waits = moves_optimum | steps_discretely | scans_first | follows_up_first
-    sweeps = may_build & in_first_sweep & ~sweep_waits
+
+    # Then the first sweep and any scans under way; then the follow-up; and last, a free choice.
+    sweeps = may_build & candidate.is_in_first_sweep & ~sweep_waits
+    keeps_scanning = may_build & (scans_first | (may_scan & state.is_in(Phase.COORDINATE_SCAN)))
     is_idle = may_build & ~(moves_optimum | sweeps | keeps_scanning | steps_discretely)
     follows_up, is_free = is_idle & has_follow_up, is_idle & ~has_follow_up
-    tries_next = sweeps | (is_free & ~may_scan & by_chance)
+    tries_next = sweeps | (is_free & ~may_scan & candidate.is_drawn)
     follow_up = jnp.where(follows_up, state.follow_up, int(FollowUp.NONE))
     phases = {  # the last that applies, or else a search
         Phase.DAMPED_SEARCH: is_free & (for_damping < _CHANCE_OF_DAMPING * _share_of_reals(config)),
         Phase.COORDINATE_SCAN: keeps_scanning | (is_free & may_scan),
         Phase.POLISH: follow_up == int(FollowUp.POLISH),
-        Phase.SCREENING: tries_next & screens,
-        Phase.NEIGHBOUR_SEARCH: moves_optimum | (tries_next & ~screens),
+        Phase.SCREENING: tries_next & candidate.is_screened,
+        Phase.NEIGHBOUR_SEARCH: moves_optimum | (tries_next & ~candidate.is_screened),
         Phase.DISCRETE_STEP: steps_discretely,
     }
-    neighbour = jnp.where(tries_next, neighbour, state.neighbour)
+    neighbour = jnp.where(tries_next, candidate.index, state.neighbour)
     sweep_ended = jnp.maximum(state.neighbours_passed, jnp.where(sweep_waits, 0, total))
-    passed = jnp.where(tries_next, passed, sweep_ended)
+    passed = jnp.where(tries_next, candidate.passed, sweep_ended)
     # Every array of the new phase depends on these, and XLA would work them out again for each.
     choice = materialised((last_that_applies(phases), follow_up, neighbour, passed))
     phase, follow_up, neighbour, passed = choice
@@ -207,6 +198,58 @@ def _choose_phase(
         improvement=improvement,
         score_range=jnp.zeros_like(state.score_range),
     ), follow_up
+
+
+class _NextNeighbour(NamedTuple):
+    """The neighbour that the next phase would try. Each array is `()`.
+
+    Attributes:
+        index: The state's `neighbour` if it is tried, and `passed` its `neighbours_passed`.
+        is_in_first_sweep: Whether it is, and so is tried before the follow-up.
+        is_drawn: Whether chance prefers it to a random restart.
+        is_screened: Whether it begins with a screening.
+    """
+
+    index: jax.Array
+    passed: jax.Array
+    is_in_first_sweep: jax.Array
+    is_drawn: jax.Array
+    is_screened: jax.Array
+
+
+def _next_neighbour(
+    config: Config, state: LocalSearchState, run: Run, uniform: jax.Array
+) -> _NextNeighbour:
+    of_categories, total = neighbours.index_counts(config)
+    passed, never = state.neighbours_passed, jnp.zeros_like(state.neighbour, bool)
+    if not _has_neighbour_searches(config):
+        return _NextNeighbour(state.neighbour, passed, never, never, never)
+    last = jnp.where(passed > 0, state.neighbour, (uniform * total).astype(jnp.int32))
+    # The second word of a run's key never changes.
+    index, steps = neighbours.next_neighbour(
+        config, run.incumbent.point, last, with_integers=passed >= total, seed=run.key[1]
+    )
+    passed, is_screened = passed + steps, never
+    may_screen = config.coordinates.real_count and not config.components.proposer.selects_points
+    if may_screen and state.incumbent_gaussian:
+        is_screened = (index < of_categories) & (passed <= _SWEEPS_WITH_SCREENING * total)
+        is_screened &= state.incumbent_gaussian.sigma > 0
+    is_drawn = (uniform < _CHANCE_OF_A_NEIGHBOUR) & (steps <= total)
+    return _NextNeighbour(index, passed, passed <= total, is_drawn, is_screened)
+
+
+def _has_neighbour_searches(config: Config) -> bool:
+    """Whether the space has neighbours, and they leave something to search again."""
+    leaves_variables = config.coordinates.size or config.conditions
+    return bool(neighbours.index_counts(config)[1] and leaves_variables)
+
+
+def _has_moved_optimum(config: Config, state: LocalSearchState) -> jax.Array | bool:
+    """`()`, whether the last phase was a screening whose category moves the reals' optimum."""
+    if not _has_neighbour_searches(config):
+        return False
+    has_widened = state.median_gap > _WIDENING * state.incumbent_median_gap
+    return state.is_in(Phase.SCREENING) & has_widened
 
 
 def _idle_samples(config: Config) -> jax.Array | int:

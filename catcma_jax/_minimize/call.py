@@ -27,7 +27,7 @@ from catcma_jax._kernels.record import Array
 from catcma_jax._minimize.compiled_loop import CompiledLoop
 from catcma_jax._minimize.devices import on_the_cpu, place
 from catcma_jax._minimize.errors import attach_result
-from catcma_jax._minimize.loop import Beginning, Loop
+from catcma_jax._minimize.loop import InitialValues, Loop
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._minimize.pauses import run_with_pauses
 from catcma_jax._minimize.progress import Bar, is_interactive
@@ -104,12 +104,12 @@ class Call:
                     ([], []) if known is None else read_known(space, config, self.objective, known)
                 )
                 warm = inputs.warm_start(space, start, 1, earlier, self.runs, evaluations)
-                beginning = Beginning(words, warm, _target(target, config.dtype))
+                initial = InitialValues(words, warm, _target(target, config.dtype))
                 if self.jit:
-                    loop = self._compiled_loop(space, config, beginning)
+                    loop = self._compiled_loop(space, config, initial)
                 else:
-                    loop = self._python_loop(space, config, beginning, trials)
-                loop.begin(beginning)
+                    loop = self._python_loop(space, config, initial, trials)
+                loop.begin(initial)
             return self._run(loop)
         except BaseException as error:
             attach_result(error, lambda: _result_so_far(loop))
@@ -158,18 +158,18 @@ class Call:
         return Checkpoint(self.checkpoint, space, config, shared, key, self._is_asynchronous)
 
     def _python_loop(
-        self, space: Space, config: Config, beginning: Beginning, known: list[Trial]
+        self, space: Space, config: Config, initial: InitialValues, known: list[Trial]
     ) -> Loop:
         inits, objective, workers = _traced_inits(space, ()), self.objective, self.workers
         stages = make_stages(config, inits, self.restarts, self._budget, jit=False)
-        checkpoint = self._checkpoint(space, config, beginning.key)
+        checkpoint = self._checkpoint(space, config, initial.key)
         kind, pool = AsynchronousLoop if self._is_asynchronous else SynchronousLoop, None
         if self._is_asynchronous or workers.executor is not None or workers.policy:
             most = config.population_size * (self.runs or 1) if self._is_asynchronous else math.inf
             pool = workers.pool(objective.fn, objective.args, most)
         return kind(space, stages, self.runs, checkpoint, objective, pool, known)
 
-    def _compiled_loop(self, space: Space, config: Config, beginning: Beginning) -> Loop:
+    def _compiled_loop(self, space: Space, config: Config, initial: InitialValues) -> Loop:
         if self._budget < (size := config.population_size):
             raise ValueError(
                 f"max_evaluations={self._budget} is less than one generation of {size}. Raise it,"
@@ -177,17 +177,17 @@ class Call:
             )
         objective, layout = self.objective, (self.runs, self.devices, self.shard_population)
         count = place(config, *layout, data=()).points_on_a_device(size)
-        traced, inits = objective.trace(space, count, beginning), _traced_inits(space, beginning)
+        traced, inits = objective.trace(space, count, initial), _traced_inits(space, initial)
         if jax.sharding.get_abstract_mesh().manual_axes:
             # Under `shard_map` the runs vary over the same devices as the data of these two, which
             # only the first trace has shown.
-            varying = beginning, traced, inits
+            varying = initial, traced, inits
             traced, inits = objective.trace(space, count, varying), _traced_inits(space, varying)
         counts = traced.outcome_format
         config = with_counts(config, counts.objectives, counts.constraints)
         placement = place(config, *layout, data=(traced, inits))
         stages = make_stages(config, inits, self.restarts, self._budget, jit=True)
-        checkpoint = self._checkpoint(space, config, beginning.key)
+        checkpoint = self._checkpoint(space, config, initial.key)
         return CompiledLoop(space, stages, placement, checkpoint, objective, traced)
 
     def _run(self, loop: Loop) -> Result | Front:

@@ -20,7 +20,7 @@ from catcma_jax._minimize import gradients, loop
 from catcma_jax._minimize import search as searches
 from catcma_jax._minimize.compiling import jit_by_structure, jit_with_fast_compilation
 from catcma_jax._minimize.devices import Placement
-from catcma_jax._minimize.loop import Beginning, Loop, Progress
+from catcma_jax._minimize.loop import InitialValues, Loop, Progress
 from catcma_jax._minimize.objective import Objective, TracedObjective
 from catcma_jax._minimize.progress import Bar
 from catcma_jax._minimize.search import Search
@@ -64,10 +64,10 @@ class CompiledLoop(Loop):
         is_shared = traced.program.operations.is_shared
         self._jit = functools.cache(functools.partial(jit_by_structure, _advance, is_shared))
 
-    def begin(self, beginning: Beginning) -> None:
+    def begin(self, initial: InitialValues) -> None:
         leading = self.stage.config.incumbent_shape
         aux = {name: _placeholder(leading, x) for name, x in self._traced.aux_shapes().items()}
-        search = self.first_runs(lax.stop_gradient(beginning), aux, whole_generations=False)
+        search = self.first_runs(lax.stop_gradient(initial), aux, whole_generations=False)
         self.search = self.placement.beside_data(vary_with(search, self._differentiable))
         self.has_begun = True
 

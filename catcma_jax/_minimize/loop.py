@@ -29,7 +29,7 @@ from catcma_jax._results.trials import TrialsSoFar
 from catcma_jax._space.space import Space
 
 
-class Beginning(NamedTuple):
+class InitialValues(NamedTuple):
     """The caller's arguments that new runs are made from.
 
     Attributes:
@@ -94,7 +94,7 @@ class Loop(abc.ABC):
         return self.stage_number + 1 < len(self.stages)
 
     @abc.abstractmethod
-    def begin(self, beginning: Beginning) -> None:
+    def begin(self, initial: InitialValues) -> None:
         """Make the runs, or take them from the checkpoint."""
 
     @abc.abstractmethod
@@ -117,17 +117,17 @@ class Loop(abc.ABC):
         if self.checkpoint:
             self.checkpoint.close()
 
-    def first_runs(self, beginning: Beginning, aux: Arrays, whole_generations: bool) -> Search:
+    def first_runs(self, initial: InitialValues, aux: Arrays, whole_generations: bool) -> Search:
         """The checkpoint's runs, or else new ones. The last two are `Checkpoint.resume`'s."""
         counts = self.stages[0].history_counts
         stored = self.checkpoint.resume(counts, aux, whole_generations) if self.checkpoint else None
         if stored is None:
-            return new_runs(self.placement, self.stage, beginning, aux)
+            return new_runs(self.placement, self.stage, initial, aux)
         if stored.stage >= len(self.stages):
             raise ValueError("The checkpoint's population is too large for this budget.")
         self.stage_number = stored.stage
         search = Search(stored.run, stored.history, None, stored.run.status)  # type: ignore[arg-type]
-        return _resume(self.placement, self.stage, search, beginning.target)
+        return _resume(self.placement, self.stage, search, initial.target)
 
     def enter_next_stage(self) -> None:
         """Restart the waiting runs with a larger population."""
@@ -136,9 +136,9 @@ class Loop(abc.ABC):
 
 
 @jit_with_fast_compilation
-def new_runs(placement: Placement, stage: Stage, beginning: Beginning, aux: Arrays) -> Search:
+def new_runs(placement: Placement, stage: Stage, initial: InitialValues, aux: Arrays) -> Search:
     """New runs on their devices. Run i is the one that `jax.random.split(key, runs)[i]` starts."""
-    key, warm, target = beginning
+    key, warm, target = initial
     keys = (
         key[:, None] if placement.runs is None else random.split(jnp.asarray(key), placement.runs)
     )

@@ -12,7 +12,7 @@ import pytest
 import catcma_jax as cc
 from catcma_jax._ask_tell.optimiser import parts
 from catcma_jax._local_search import neighbours
-from catcma_jax._local_search.discrete.effects import Effects
+from catcma_jax._local_search.discrete.effects import MoveEffects
 from catcma_jax._local_search.discrete.moves import Moves
 from catcma_jax._local_search.state import Phase
 from catcma_jax._results.state import to_run
@@ -111,7 +111,7 @@ def test_a_switch_of_branch_measures_no_move_of_the_branch_that_it_leaves():
 
 def test_a_huge_penalty_does_not_take_the_unit_from_the_other_effects():
     moves = Moves(parts(cc.CatCMA(cc.Categorical(41)))[1])
-    effects = Effects.unmeasured(moves, jnp.array([0]), jnp.zeros(1))
+    effects = MoveEffects.unmeasured(moves, jnp.array([0]), jnp.zeros(1))
     values = jnp.full((40, 1), 0.1).at[0].set(1e38)
     effects = effects.with_measurements(moves, jnp.arange(1, 41)[:, None], values)
     assert 0.1 < effects.units(moves)[0] < 10
@@ -176,7 +176,7 @@ def test_measured_effects_of_a_sum_stay_exact_wherever_the_point_moves(seed):
         return indices, moves.applied(codes, jnp.eye(len(moves.step))[indices])
 
     codes = jnp.asarray(rng.integers(sizes), jnp.int32)
-    effects = Effects.unmeasured(moves, codes, values(codes))
+    effects = MoveEffects.unmeasured(moves, codes, values(codes))
     assert len(singles(codes)[0]) == 2 + (0 < codes[0] < 3) + 2 + 299 + 4
     for _ in range(4):
         effects = effects.with_measurements(moves, singles(codes)[1], values(singles(codes)[1]))

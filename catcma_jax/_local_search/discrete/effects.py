@@ -14,7 +14,7 @@ _NEGLIGIBLE = 1e-3  # a change of an effect, in units
 _FIRST_CHANGE_RATE, _CHANGE_RATE_MEMORY = 0.3, 30  # the latter is in measurements
 
 
-class Effects(Record):
+class MoveEffects(Record):
     """A point, with an additive model of the values around it.
 
     Attributes:

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax._kernels import loops, random
-from catcma_jax._local_search.discrete.effects import Effects
+from catcma_jax._local_search.discrete.effects import MoveEffects
 from catcma_jax._local_search.discrete.moves import Moves
 
-# Effects here are in their `Effects.units`, and pairs are the ends of log-uniform ranges.
+# Effects here are in their `MoveEffects.units`, and pairs are the ends of log-uniform ranges.
 _LARGEST_EFFECT = 1e6
 # The share of single moves rises from the least to the most, as the change rate nears this.
 _LEAST_SINGLES, _MOST_SINGLES, _HIGH_CHANGE_RATE = 0.05, 0.7, 0.05
@@ -39,7 +39,7 @@ _VIOLATION_TOLERANCE = 1e-3  # a predicted violation up to this counts as none
 _Arrays = tuple[jax.Array, ...]
 
 
-class Uniforms(NamedTuple):
+class ProposalDraws(NamedTuple):
     """The uniform draws for `count` rows.
 
     Attributes:
@@ -59,14 +59,14 @@ class Uniforms(NamedTuple):
     for_moves: jax.Array
 
     @classmethod
-    def split(cls, uniforms: jax.Array) -> "Uniforms":
+    def split(cls, uniforms: jax.Array) -> "ProposalDraws":
         """From `(2 + count, 3 + T)` draws."""
         by_row, by_move = uniforms[2:, :3].T, uniforms[:2, 3:]
         return cls(by_row[0], by_row[1], by_row[2], by_move[0], by_move[1], uniforms[2:, 3:])
 
 
 def propose(
-    moves: Moves, effects: Effects, bonuses: jax.Array, tabu: jax.Array | None, u: Uniforms
+    moves: Moves, effects: MoveEffects, bonuses: jax.Array, tabu: jax.Array | None, u: ProposalDraws
 ) -> jax.Array:
     """The `(count, N)` codes of a generation.
 
@@ -114,7 +114,9 @@ def fingerprints(codes: jax.Array) -> jax.Array:
     return random.nth_word(seeds, jnp.arange(codes.shape[-1])).sum(axis=-1, dtype=jnp.uint32)
 
 
-def _first_moves(moves: Moves, effects: Effects, harms: jax.Array, u: Uniforms) -> jax.Array:
+def _first_moves(
+    moves: Moves, effects: MoveEffects, harms: jax.Array, u: ProposalDraws
+) -> jax.Array:
     """`(count,)` indices: of the moves assigned to each row, that which most needs measuring.
 
     Unmeasured moves come first. `harms` is `(count, T)`.
@@ -126,7 +128,7 @@ def _first_moves(moves: Moves, effects: Effects, harms: jax.Array, u: Uniforms) 
     return jnp.argmax(jnp.where(moves.possible(effects.codes), need, -jnp.inf), axis=1)
 
 
-def _mutations(harms: jax.Array, u: Uniforms) -> jax.Array:
+def _mutations(harms: jax.Array, u: ProposalDraws) -> jax.Array:
     """`(count, T)` priorities of random moves, whose chances fall off with their `(T,)` harms."""
     temperatures = _log_uniform(_MUTATION_TEMPERATURES, u.for_spread)[:, None]
     excess = jnp.nan_to_num(jnp.maximum(harms, 0) - jnp.maximum(harms.min(), 0), nan=jnp.inf)

@@ -4,8 +4,8 @@ It moves to the best point of a generation, if that is no worse than the current
 not helped for a while, it anneals: each move gets a random bonus, which shrinks to nothing. Then it
 returns to the incumbent, and the cycle begins again. With few variables it ends before all that.
 
-All the work is done in `step`, which belongs to a restart. So `ask` and `tell` only copy rows, and
-a loop that never restarts pays next to nothing.
+All the work is done in `step`, which belongs to a restart. `ask` and `tell` only copy rows, so a
+loop that never restarts pays for little but carrying the state.
 """
 
 import functools
@@ -22,9 +22,9 @@ from catcma_jax._kernels.lanes import run_by_run
 from catcma_jax._kernels.record import Record, select
 from catcma_jax._local_search import neighbours
 from catcma_jax._local_search.discrete import proposals
-from catcma_jax._local_search.discrete.effects import Effects
+from catcma_jax._local_search.discrete.effects import MoveEffects
 from catcma_jax._local_search.discrete.moves import Moves, codes_of, with_codes
-from catcma_jax._local_search.discrete.proposals import Uniforms
+from catcma_jax._local_search.discrete.proposals import ProposalDraws
 from catcma_jax._space.point import Point
 
 _STREAM = Stream.FIRST_FREE
@@ -76,7 +76,7 @@ class DiscreteSearch(Record):
         is_last_generation: `()`, 1 if the generation that it has proposed is its last.
     """
 
-    effects: Effects
+    effects: MoveEffects
     codes: jax.Array
     values: jax.Array
     bonuses: jax.Array
@@ -98,7 +98,7 @@ class DiscreteSearch(Record):
 
         count = zeros(dtype=jnp.int32)
         return cls(
-            effects=Effects(codes, zeros(values), zeros(moves, values), zeros(moves), zeros()),
+            effects=MoveEffects(codes, zeros(values), zeros(moves, values), zeros(moves), zeros()),
             codes=zeros(_ROWS, len(codes), dtype=codes.dtype),
             values=zeros(_ROWS, values),
             bonuses=zeros(moves),
@@ -141,12 +141,13 @@ def _step(
     uniforms: jax.Array,
 ) -> DiscreteSearch:
     """`DiscreteSearch.step` for one run. The two that are `best` are the incumbent's."""
-    moves, rows, u = Moves(config), _rows(config), Uniforms.split(uniforms[1:, 1:])
+    moves, rows, u = Moves(config), _rows(config), ProposalDraws.split(uniforms[1:, 1:])
     for_tolerance, for_ties, for_bonuses = uniforms[0, 0], uniforms[3:, 0], uniforms[0, 4:]
     told = old.codes[:rows], old.values[:rows]
     effects = old.effects.with_measurements(moves, *told)
     codes, values = _accepted(moves, effects, *told, old.bonuses, for_tolerance, for_ties)
 
+    # A new incumbent, or the end of a cycle, takes the search back to the incumbent.
     has_won = begins | (best_values != old.incumbent_values).any()
     count = jnp.maximum(moves.possible(codes).sum(dtype=jnp.int32), 1)
     is_cold = old.clock < _COLD_TIME * count
@@ -155,21 +156,17 @@ def _step(
     returns = has_won | (cycle_ends & (values != best_values).any())
     codes, values = select(returns, (best_codes, best_values), (codes, values))
     effects = effects.moved_to(moves, codes, values)
-    effects = select(begins, Effects.unmeasured(moves, codes, values), effects)
+    effects = select(begins, MoveEffects.unmeasured(moves, codes, values), effects)
 
     clock, idle = jnp.where(cycle_ends, 0, clock), jnp.where(has_won, 0, old.idle + rows)
-    time = clock.astype(config.dtype) / count.astype(config.dtype)
-    heat = jnp.where(time < _COLD_TIME, 0, (_CYCLE_TIME - time) / (_CYCLE_TIME - _COLD_TIME))
-    bonuses = -_FIRST_BONUS * heat * jnp.log(for_bonuses)
+    bonuses = _bonuses(clock.astype(config.dtype) / count.astype(config.dtype), for_bonuses)
     tabu = None if old.tabu is None else jnp.where(begins, proposals.fingerprints(codes), old.tabu)
     proposed = _padded(proposals.propose(moves, effects, bonuses, tabu, u))
     if tabu is not None:
         tabu = jnp.concatenate([proposals.fingerprints(proposed)[None], tabu[:-1]])
 
-    patience = 2 * rows + combines_moves(config) * min(len(codes), _MOST_PATIENCE) * count
     duration = jnp.where(begins, 0, old.duration + rows)
-    is_measured = (effects.is_measured | ~moves.possible(codes)).all()
-    is_last = (is_measured & (idle >= patience)) | (duration >= _MOST_DURATION * (patience + count))
+    is_last = _is_over(config, effects, moves.possible(codes), idle, duration)
     return DiscreteSearch(
         effects=effects,
         codes=proposed,
@@ -184,9 +181,30 @@ def _step(
     )
 
 
+def _bonuses(time: jax.Array, uniforms: jax.Array) -> jax.Array:
+    """`(T,)` random bonuses, in units of the fitness's effects, at this `()` time in the cycle."""
+    heat = jnp.where(time < _COLD_TIME, 0, (_CYCLE_TIME - time) / (_CYCLE_TIME - _COLD_TIME))
+    return -_FIRST_BONUS * heat * jnp.log(uniforms)
+
+
+def _is_over(
+    config: Config,
+    effects: MoveEffects,
+    is_possible: jax.Array,
+    idle: jax.Array,
+    duration: jax.Array,
+) -> jax.Array:
+    """`()`, whether to end. `is_possible` is `(T,)`, and the last two are `DiscreteSearch`'s."""
+    count = jnp.maximum(is_possible.sum(dtype=jnp.int32), 1)
+    per_move = min(len(effects.codes), _MOST_PATIENCE) if combines_moves(config) else 0
+    patience = 2 * _rows(config) + per_move * count
+    is_measured = (effects.is_measured | ~is_possible).all()
+    return (is_measured & (idle >= patience)) | (duration >= _MOST_DURATION * (patience + count))
+
+
 def _accepted(
     moves: Moves,
-    effects: Effects,
+    effects: MoveEffects,
     codes: jax.Array,
     values: jax.Array,
     bonuses: jax.Array,

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._core.termination import Status
-from catcma_jax._minimize.loop import Beginning, Progress
+from catcma_jax._minimize.loop import InitialValues, Progress
 from catcma_jax._minimize.python.generation import PendingGeneration
 from catcma_jax._minimize.python.jobs import Job
 from catcma_jax._minimize.python.loop import PythonLoop
@@ -44,12 +44,12 @@ class AsynchronousLoop(PythonLoop):
     is_asynchronous: ClassVar[bool] = True
     _pool: Pool
 
-    def begin(self, beginning: Beginning) -> None:
+    def begin(self, initial: InitialValues) -> None:
         # For a run and a generation: the points of its distribution that have yet to be used.
         self._unused: dict[int, tuple[int, Iterator[_DrawnPoint]]] = {}
         self._error: BaseException | None = None
         self._arrivals = 0
-        super().begin(beginning)
+        super().begin(initial)
 
     def advance(self, deadline: float) -> Progress:
         if not self._stepper.summaries:

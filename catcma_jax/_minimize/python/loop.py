@@ -16,7 +16,7 @@ from catcma_jax._minimize import devices, loop
 from catcma_jax._minimize import search as searches
 from catcma_jax._minimize.compiling import jit_with_fast_compilation
 from catcma_jax._minimize.devices import Placement
-from catcma_jax._minimize.loop import Beginning, Loop, Progress
+from catcma_jax._minimize.loop import InitialValues, Loop, Progress
 from catcma_jax._minimize.objective import Objective
 from catcma_jax._minimize.python.cache import EvaluationCache
 from catcma_jax._minimize.python.generation import BudgetTracker, PendingGeneration
@@ -101,14 +101,14 @@ class PythonLoop(Loop):
     def search(self, search: Search) -> None:
         self._stepper = Stepper(self.stage, search, self.is_asynchronous)
 
-    def begin(self, beginning: Beginning) -> None:
+    def begin(self, initial: InitialValues) -> None:
         config = self.stage.config
         # With noise no single value reaches the target.
-        self._target = np.nan if self._is_noisy else float(beginning.target)
-        self._beginning = beginning
+        self._target = np.nan if self._is_noisy else float(initial.target)
+        self._initial = initial
         self._no_trial = {"trial": np.full((*config.incumbent_shape, 2), -1, np.int32)}
         with devices.on_the_cpu():
-            self.search = self.first_runs(beginning, self._no_trial, whole_generations=True)
+            self.search = self.first_runs(initial, self._no_trial, whole_generations=True)
         self.has_begun, run = True, self.search.run
         if not np.all(run.incumbent.has_no_fitness) and not config.constraints:
             self._format = OutcomeFormat(config.objectives, 0)
@@ -178,10 +178,10 @@ class PythonLoop(Loop):
             self._check_format(trial.outcome)
             for tracker in self._trackers:
                 tracker.record(trial)
-        if self._known.trials and self._beginning.warm.start is not None:
+        if self._known.trials and self._initial.warm.start is not None:
             # A run keeps its pending start as its incumbent, which a known point displaces.
             with devices.on_the_cpu():
-                fresh = loop.new_runs(self.placement, self.stage, self._beginning, self._no_trial)
+                fresh = loop.new_runs(self.placement, self.stage, self._initial, self._no_trial)
             starts = jax.device_get(fresh.run.incumbent.point)
             first = (0,) * len(self.stage.config.incumbent_shape)
             for lane in range(len(self._trackers)):
@@ -262,7 +262,7 @@ class PythonLoop(Loop):
         ]
         stage = stages[self.stage_number]
         with devices.on_the_cpu():
-            new = loop.new_runs(self.placement, stage, self._beginning, self._no_trial)
+            new = loop.new_runs(self.placement, stage, self._initial, self._no_trial)
         names = "generation", "evaluations", "key", "is_start_pending"
         kept = {name: x for name, x in vars(self.search.run).items() if name in names}
         stepper = Stepper(stage, new.replace(run=new.run.replace(**kept)), self.is_asynchronous)

@@ -67,7 +67,7 @@ class RunSummary(NamedTuple):
         return np.array([self.key_high, self.key_low], np.uint32)
 
 
-class Told(NamedTuple):
+class ToldGeneration(NamedTuple):
     """The contents of a told table, with lanes.
 
     Attributes:
@@ -233,7 +233,7 @@ class Stepper:
             )
 
 
-def read_told_table(config: Config, table: jax.Array) -> Told:
+def read_told_table(config: Config, table: jax.Array) -> ToldGeneration:
     """Split a `(runs, λ, columns)` told table into its parts, in the search's dtypes."""
     table, n = lanes_last(table), config.coordinates.size
     points = Point(*(kind and table[:, kind[0]].astype(kind[1]) for kind in _code_columns(config)))
@@ -249,7 +249,7 @@ def read_told_table(config: Config, table: jax.Array) -> Told:
     fitness = fitness if config.fitness_shape else fitness[:, 0]
     outcomes = Outcome(floats(fitness), floats(constraints), {"trial": positions.astype(jnp.int32)})
     is_told = has_outcome.max(axis=(0, 1)) > 0
-    return Told(draw, outcomes, is_told, cost.max(axis=(0, 1)).astype(jnp.int32))
+    return ToldGeneration(draw, outcomes, is_told, cost.max(axis=(0, 1)).astype(jnp.int32))
 
 
 def _draw(packed_stage: Packed, runs: Packed, batch: jax.Array | None = None) -> jax.Array:
