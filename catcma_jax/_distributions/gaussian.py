@@ -115,10 +115,9 @@ def sample(
         z = random.normal(key, stream, (count, n), g.mean.dtype)
     # Drawn in coordinates, a sample depends on C alone, not on which eigenvectors rounding chose.
     z = adjust_z(g.covariance.to_axes(z.reshape(-1, n, lanes)[:count]))
-    offsets = g.offsets(z)
-    if variant.mirrored:
-        offsets, z = (jnp.concatenate([x, -x])[:size] for x in (offsets, z))
-    return g.mean + offsets, z
+    if variant.mirrored:  # mirroring the offsets would halve the product, but costs a GPU kernels
+        z = jnp.concatenate([z, -z])[:size]
+    return g.mean + g.offsets(z), z
 
 
 def equalise_lengths(z: jax.Array, strength: jax.Array) -> jax.Array:
