@@ -21,9 +21,9 @@ from benchmarks.kernels.hlo import Module
 LIMITS = {
     "default": 35,
     "the paper's variant": 57,
-    "with restart": 50,
-    "bounds and 5 integers": 60,
-    "noisy": 52,
+    "with restart": 48,
+    "bounds and 5 integers": 56,
+    "noisy": 57,
     "2 constraints": 88,
     "100 floats": 40,
     "minimize": 58,

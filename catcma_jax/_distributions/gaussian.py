@@ -115,7 +115,7 @@ def sample(
         z = random.normal(key, stream, (count, n), g.mean.dtype)
     # Drawn in coordinates, a sample depends on C alone, not on which eigenvectors rounding chose.
     z = adjust_z(g.covariance.to_axes(z.reshape(-1, n, lanes)[:count]))
-    if variant.mirrored:  # mirroring the offsets would halve the product, but costs a GPU kernels
+    if variant.mirrored:  # before the product, since mirroring its result takes more GPU kernels
         z = jnp.concatenate([z, -z])[:size]
     return g.mean + g.offsets(z), z
 

@@ -16,6 +16,10 @@ from jax.tree_util import PyTreeDef
 from catcma_jax._kernels.lanes import with_contiguous_lanes
 from catcma_jax._kernels.record import Array, Record, static
 
+# XLA's CPU runtime takes a program's kernels in turn if none of them touches a larger buffer than
+# this. Otherwise it deals them out to threads, which for one small run takes longer than they do.
+_SEQUENTIAL_BYTES = 512
+
 
 class Place(NamedTuple):
     """Where one leaf of a packed pytree is stored.
@@ -34,7 +38,7 @@ class Place(NamedTuple):
 
 
 class Packed(Record):
-    """A pytree whose scalars and vectors share one buffer for each dtype. Matrices keep theirs.
+    """A pytree whose scalars and vectors share a few buffers. Matrices keep their own.
 
     Attributes:
         buffers: The data.
@@ -65,10 +69,12 @@ class Packed(Record):
 def pack(tree: Any, runs: tuple[int, ...] | None = None, small: int = 0) -> Packed:
     """Join the small leaves of a pytree into one buffer for each dtype.
 
+    If no leaf exceeds `_SEQUENTIAL_BYTES` for a run, there are as many as keep within that too.
+
     Args:
         tree: A pytree of arrays. If all are NumPy arrays, so are the buffers.
         runs: The shape of the leading run axes that all leaves have, or `None` if they have lanes.
-        small: Matrices of up to this many elements share the buffers too.
+        small: Matrices of up to this many elements share the buffers too, whose size then has no limit.
     """
     leaves, structure = jax.tree.flatten(tree)
     own = slice(-1) if runs is None else slice(len(runs), None)
@@ -91,14 +97,25 @@ def _layout(
     structure: PyTreeDef, kinds: tuple[tuple[tuple[int, ...], np.dtype], ...], small: int
 ) -> tuple[PyTreeDef, tuple[Place, ...]]:
     """The structure and each leaf's `Place`, given the leaves' shapes and dtypes in `kinds`."""
-    filled: dict[str | int, int] = {}  # elements so far, by dtype if shared and else by leaf
+    sizes = [math.prod(shape) * dtype.itemsize for shape, dtype in kinds]
+    is_limited = not small and max(sizes, default=0) <= _SEQUENTIAL_BYTES
+    limit = _SEQUENTIAL_BYTES if is_limited else math.inf
+    buffers: list[str | None] = []  # the name of each one's dtype, or None if it is not shared
+    filled: list[int] = []  # the bytes in each so far
     places = []
-    for number, (shape, dtype) in enumerate(kinds):
+    for (shape, dtype), size in zip(kinds, sizes, strict=True):
         shared = len(shape) < 2 or 0 < math.prod(shape) <= small
-        name = _stored_type(dtype).name if shared else number
-        start = filled.setdefault(name, 0)
-        filled[name] += math.prod(shape)
-        places.append(Place(list(filled).index(name), start if shared else None, shape, dtype))
+        kind = _stored_type(dtype).name if shared else None
+        with_room = (
+            i for i, x in enumerate(buffers) if shared and x == kind and filled[i] + size <= limit
+        )
+        index = next(with_room, len(buffers))
+        if index == len(buffers):
+            buffers.append(kind)
+            filled.append(0)
+        start = filled[index] // dtype.itemsize if shared else None
+        places.append(Place(index, start, shape, dtype))
+        filled[index] += size
     return structure, tuple(places)
 
 
