@@ -22,21 +22,21 @@ from pymoo.optimize import minimize as pymoo_minimize
 import catcma_jax as cc
 from benchmarks import discrete_problems
 from benchmarks.common import environment, header, row, u_test
+from benchmarks.contenders import Contender, race
 
 BUDGET, BITS = 5_000, 64
 MARKS = {1: " +", 0: "", -1: " −"}
 
 
-def with_library(instance, seed):
+def with_library(instance, seed, restarts="auto"):
     """The best feasible value, or inf."""
 
     def objective(x, data):
         return cc.Outcome(*instance.evaluate(data, x))
 
     data = jax.tree.map(np.float32, instance.data)
-    result = cc.minimize(
-        objective, instance.space(), args=(data,), key=seed, max_evaluations=BUDGET, progress=False
-    )
+    options = {"key": seed, "max_evaluations": BUDGET, "restarts": restarts, "progress": False}
+    result = cc.minimize(objective, instance.space(), args=(data,), **options)
     return float(result.fitness) if result.feasible else np.inf
 
 
@@ -80,6 +80,17 @@ def constrained(numbers, peers):
             assert gaps.min() >= 0
             cells += [np.sum(gaps == 0), f"{np.median(gaps):.2%}".replace("inf%", "infeasible")]
         row(kind, *cells)
+
+
+def speed(number):
+    header("µs for an evaluation", "this library", 'restarts="fresh"', "speed ratio to pymoo's GA")
+    solvers = with_library, functools.partial(with_library, restarts="fresh"), with_pymoo
+    for kind in discrete_problems.KINDS:
+        instance = discrete_problems.instance(kind, number)
+        timed = [Contender(functools.partial(x, instance, number), BUDGET) for x in solvers]
+        race(timed, 4)
+        own, fresh, peer = (x.microseconds for x in timed)
+        row(kind, f"{own:.1f}", f"{fresh:.1f}", f"{peer / own:.2g}")
 
 
 def bits_with_library(problem, seed, space):
@@ -154,7 +165,7 @@ def _disguised(problem, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=["constrained", "pbo"])
+    parser.add_argument("parts", nargs="+", choices=["constrained", "pbo", "speed"])
     parser.add_argument("--first", type=int, default=1_000, help="instance and seed")
     parser.add_argument("--count", type=int, help="by default 30 instances, or 20 seeds")
     parser.add_argument("--no-peers", action="store_true", help="leave out pymoo")
@@ -165,6 +176,8 @@ def main():
         constrained(range(args.first, args.first + (args.count or 30)), not args.no_peers)
     if "pbo" in args.parts:
         pbo(range(args.first, args.first + (args.count or 20)), args.functions)
+    if "speed" in args.parts:
+        speed(args.first)
 
 
 if __name__ == "__main__":

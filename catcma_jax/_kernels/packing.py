@@ -69,12 +69,13 @@ class Packed(Record):
 def pack(tree: Any, runs: tuple[int, ...] | None = None, small: int = 0) -> Packed:
     """Join the small leaves of a pytree into one buffer for each dtype.
 
-    If no leaf exceeds `_SEQUENTIAL_BYTES` for a run, there are as many as keep within that too.
+    If no leaf of a run exceeds `_SEQUENTIAL_BYTES`, no buffer does either: a full one is followed
+    by another.
 
     Args:
         tree: A pytree of arrays. If all are NumPy arrays, so are the buffers.
         runs: The shape of the leading run axes that all leaves have, or `None` if they have lanes.
-        small: Matrices of up to this many elements share the buffers too, whose size then has no limit.
+        small: Matrices of up to this many elements share the buffers too, which are never full.
     """
     leaves, structure = jax.tree.flatten(tree)
     own = slice(-1) if runs is None else slice(len(runs), None)

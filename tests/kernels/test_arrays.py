@@ -62,6 +62,21 @@ def test_packing_loses_nothing():
     assert_same(packed.unpack(), tree)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_packing_keeps_buffers_small_if_every_leaf_is(seed):
+    rng = np.random.default_rng(seed)
+    dtypes = rng.choice(["float32", "float64", "int32", "uint32", "bool"], 30)
+    tree = [rng.integers(9, size=(3, rng.integers(65))).astype(dtype) for dtype in dtypes]
+    packed = pack(tree, (3,))
+    assert max(x[0].nbytes for x in packed.buffers) <= 512 and len(packed.buffers) < 15
+    assert_same(packed.unpack(lanes=False), tree)
+
+    tree.append(np.ones((3, 129), np.float32))
+    packed = pack(tree, (3,))
+    assert len({x.dtype for x in packed.buffers}) == len(packed.buffers)
+    assert_same(packed.unpack(lanes=False), tree)
+
+
 def test_nested_vmaps_share_the_lanes():
     widths = []
 
