@@ -31,13 +31,24 @@ def _unchanged(_: mlir.LoweringRuleContext, x: mlir.ir.Value) -> list[mlir.ir.Va
 def _constrained(context: mlir.LoweringRuleContext, x: mlir.ir.Value) -> list[mlir.ir.Value]:
     """The lowering for a CPU or GPU. `jax.export` would refuse to serialise the constraint."""
     parameters = getattr(context.module_context, "lowering_parameters", None)
-    if not _HAS_LAYOUTS or getattr(parameters, "for_export", True):
+    if not _HAS_LAYOUTS or getattr(parameters, "for_export", True) or _may_be_split(context):
         return [x]
 
     def constrain(x: jax.Array) -> jax.Array:
         return with_layout_constraint(x, Layout(tuple(range(x.ndim))))
 
     return mlir.lower_fun(constrain, multiple_results=False)(context, x)
+
+
+def _may_be_split(context: mlir.LoweringRuleContext) -> bool:
+    """Whether XLA may yet split an array among devices, as it may outside a `shard_map`.
+
+    For a constraint it would gather the parts on every device, or fail if they are uneven.
+    """
+    axes = getattr(context.module_context, "axis_context", None)
+    if (mesh := getattr(axes, "mesh", None)) is not None:
+        return set(mesh.axis_names) != set(getattr(axes, "manual_axes", ()))
+    return getattr(axes, "num_devices", None) != 1
 
 
 _row_major.def_impl(lambda x: x)

@@ -29,6 +29,10 @@ def on_several_devices(everything):
         result["own"] = jax.jit(
             jax.shard_map(own_loop(opt), mesh=mesh, in_specs=spec, out_specs=spec)
         )(jnp.arange(32))
+        # Runs that are sharded without a shard_map stay on their devices too.
+        seeds = jax.device_put(jnp.arange(32), jax.NamedSharding(mesh, spec))
+        searches = jax.jit(jax.vmap(lambda key: run(opt, mixed_loss, opt.init(key), 2)))
+        assert "all-gather" not in searches.lower(seeds).compile().as_text()
         # Batched LAPACK calls under shard_map can hang.
         wide = cc.minimize(
             jnp.linalg.norm, cc.Float(shape=130), key=0, max_evaluations=200, runs=64
