@@ -159,7 +159,8 @@ def keep_sigma_above_rounding(
     if new.gaussian is None or old.gaussian is None:
         return new
     best, sigma = ranking.best_score, new.gaussian.sigma
-    is_flat = ranking.median_score - best <= 3 * jnp.finfo(best.dtype).eps * jnp.abs(best)
+    # An objective that sums many terms errs by several eps, depending on the order of the sum.
+    is_flat = ranking.median_score - best <= 8 * jnp.finfo(best.dtype).eps * jnp.abs(best)
     sigma = jnp.where(is_flat, jnp.maximum(sigma, old.gaussian.sigma), sigma)
     return new.replace(gaussian=new.gaussian.replace(sigma=sigma))
 

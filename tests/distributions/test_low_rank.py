@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import catcma_jax as cc
 from tests.helpers import assert_same
@@ -38,3 +39,18 @@ def test_low_rank_draws_have_its_variances_and_encode_inverts_them(tmp_path):
     assert np.corrcoef(moved)[0, 1] > 0.9
     cc.save(tmp_path, opt, state)
     assert_same(cc.load(tmp_path, opt), state)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("seed", [27, 28])
+def test_rounding_does_not_stop_a_search_on_a_long_ridge(seed):
+    """With these seeds, the slope along the ridge first shows near the resolution of float32."""
+    axis = np.random.default_rng(seed).normal(size=1_000)
+    axis /= np.linalg.norm(axis)
+
+    def cigar(x):
+        along = x @ axis
+        return along**2 + 1e6 * jnp.sum((x - along * axis) ** 2)
+
+    options = {"key": seed, "max_evaluations": 600_000, "target": 1, "covariance": "low-rank"}
+    assert cc.minimize(cigar, cc.Float(init=1 + 10 * axis), **options).fitness <= 1
