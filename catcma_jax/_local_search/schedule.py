@@ -179,7 +179,7 @@ def _choose_phase(
         Phase.NEIGHBOUR_SEARCH: moves_optimum | (tries_next & ~candidate.is_screened),
         Phase.DISCRETE_STEP: steps_discretely,
     }
-    neighbour = jnp.where(tries_next, candidate.index, state.neighbour)
+    neighbour = jnp.where(tries_next, candidate.neighbour, state.neighbour)
     sweep_ended = jnp.maximum(state.neighbours_passed, jnp.where(sweep_waits, 0, total))
     passed = jnp.where(tries_next, candidate.passed, sweep_ended)
     # Every array of the new phase depends on these, and XLA would work them out again for each.
@@ -204,13 +204,13 @@ class _NextNeighbour(NamedTuple):
     """The neighbour that the next phase would try. Each array is `()`.
 
     Attributes:
-        index: The state's `neighbour` if it is tried, and `passed` its `neighbours_passed`.
+        neighbour: Its index. If it is tried, the state takes this, and `passed` as its count.
         is_in_first_sweep: Whether it is, and so is tried before the follow-up.
         is_drawn: Whether chance prefers it to a random restart.
         is_screened: Whether it begins with a screening.
     """
 
-    index: jax.Array
+    neighbour: jax.Array
     passed: jax.Array
     is_in_first_sweep: jax.Array
     is_drawn: jax.Array
