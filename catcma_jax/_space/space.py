@@ -1,10 +1,9 @@
 """A user's pytree of variables, as flat arrays of codes."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +12,12 @@ import numpy as np
 from catcma_jax import _checks
 from catcma_jax._kernels.record import Array
 from catcma_jax._space import containers
-from catcma_jax._space.branches import OneOf, Selector
 from catcma_jax._space.conditions import BranchCondition, Conditions
+from catcma_jax._space.declaration import Declaration, Slot, naming_in_errors
 from catcma_jax._space.listed import Categorical
 from catcma_jax._space.point import UNKNOWN, Point
 from catcma_jax._space.ranges import Float, Int
 from catcma_jax._space.variable import Variable, integer_type
-
-
-class Slot(NamedTuple):
-    """Where a variable's free elements lie in a `Point`.
-
-    Attributes:
-        path: Its place in the user's space, such as `space['lr']`.
-        variable: The variable.
-        kind: The field of `Point` that holds its codes.
-        span: Their slice of that field's last axis.
-    """
-
-    path: str
-    variable: Variable
-    kind: str
-    span: slice
 
 
 class Space:
@@ -45,24 +28,17 @@ class Space:
     Attributes:
         dtype: The float type of the search.
         names: A short name for each variable.
-        slots: The place of each variable's codes. A `OneOf` has one for its selector, followed by
-            those of its branches.
+        slots: The place of each variable's codes.
         sizes: How many free elements each kind (field of `Point`) has.
         conditions: When each of those is active, or `None` if all always are.
     """
 
     def __init__(self, space: Any, dtype: np.dtype) -> None:
-        self.dtype = dtype
-        self.names: list[str] = []
-        self.slots: list[Slot] = []
-        self.sizes = dict.fromkeys(Point._fields, 0)
-        self._branch_conditions: list[BranchCondition] = []
-        self._condition_of: list[int] = []  # by slot
-        self._add(space, (), condition=0)
-        if not self.slots:
-            raise ValueError(f"The space {space!r} is empty: it needs at least one variable.")
-        self._root = containers.node_of(space)
-        self.conditions = self.under(self._branch_conditions, self._condition_of)
+        declared = Declaration(space, dtype)
+        self.dtype, self.names = dtype, declared.names
+        self.slots, self.sizes = declared.slots, declared.sizes
+        self.conditions = self.under(declared.branch_conditions, declared.condition_of)
+        self._root, self._condition_of = containers.node_of(space), declared.condition_of
 
     def under(
         self, branch_conditions: Sequence[BranchCondition], condition_of: Sequence[int]
@@ -199,38 +175,6 @@ class Space:
         types = {"reals": self.dtype, "levels": integer_type(self.dtype)}
         return types.get(kind, np.dtype(np.int32))
 
-    def _add(self, space: Any, prefix: tuple[Any, ...], condition: int) -> None:
-        """Add a slot for each variable in a part of the space, and a condition for each branch.
-
-        `prefix` is the key path to that part, and `condition` the number of the one it is under.
-        """
-        for own, leaf in jax.tree.leaves_with_path(space, is_leaf=_is_leaf):
-            keys, column = prefix + own, self.sizes["categories"]
-            branches = leaf._branches if isinstance(leaf, OneOf) else {}
-            self._add_variable(Selector(list(branches)) if branches else leaf, keys, condition)
-            for index, (name, branch) in enumerate(branches.items()):
-                if len(branches) > 1:
-                    self._branch_conditions.append(
-                        BranchCondition(condition, "categories", column, (index,))
-                    )
-                inner = len(self._branch_conditions) if len(branches) > 1 else condition
-                self._add(branch, (*keys, jax.tree_util.DictKey(name)), inner)
-
-    def _add_variable(self, variable: Any, keys: tuple[Any, ...], condition: int) -> None:
-        """Check the leaf at the key path `keys`, and give it the next slot of its kind."""
-        path = "space" + jax.tree_util.keystr(keys)
-        if not isinstance(variable, Variable):
-            raise TypeError(f"{path} is {variable!r}, not a variable. {_advice(variable)}")
-        kind = "categories" if isinstance(variable, Categorical) else "levels"
-        kind = "reals" if isinstance(variable, Float) else kind
-        start = self.sizes[kind]
-        self.sizes[kind] += int(variable._free.sum())
-        self.slots.append(Slot(path, variable, kind, slice(start, self.sizes[kind])))
-        self.names.append(jax.tree_util.keystr(keys, simple=True, separator=".") or "x")
-        self._condition_of.append(condition)
-        with _naming_in_errors(self.slots[-1]):
-            variable._check_fits(self.dtype)
-
     def _map_variables(
         self,
         xp: ModuleType,
@@ -272,7 +216,7 @@ class Space:
         xp: Any = jnp if _checks.is_traced(given) else np
         for slot, values in zip(self.slots, given, strict=True):
             variable, batch = slot.variable, batches[-1]
-            with _naming_in_errors(slot, f"{name} does not fit "):
+            with naming_in_errors(slot, f"{name} does not fit "):
                 if values is containers.LEFT_OUT and not may_lack:
                     raise ValueError("it has no value.")
                 codes = _in_any_batch(slot, values, self.dtype, batches)
@@ -296,16 +240,6 @@ class Space:
 
     def __hash__(self) -> int:
         return hash(self.description)
-
-
-@contextlib.contextmanager
-def _naming_in_errors(slot: Slot, prefix: str = "") -> Iterator[None]:
-    """Put `prefix` and the slot's path and variable before the message of an error in the block."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"{prefix}{slot.path} = {slot.variable!r}: {error}") from None
 
 
 def _in_any_batch(
@@ -335,29 +269,3 @@ def _in_any_batch(
 def _free_part(variable: Variable, flat: Array) -> Array:
     """The free elements of a variable's `(..., size)` array."""
     return flat if variable._free.all() else flat[..., np.flatnonzero(variable._free)]
-
-
-def _is_leaf(node: Any) -> bool:
-    """Stop at a list that holds no variable, so that the advice can see all of it."""
-    if not isinstance(node, list | tuple):
-        return False
-    inside = jax.tree.leaves(node)
-    return bool(inside) and not any(isinstance(leaf, Variable | OneOf) for leaf in inside)
-
-
-def _advice(leaf: Any) -> str:
-    """A hint at the variable that the user may have meant by a leaf that is not one."""
-    items = list(leaf) if isinstance(leaf, list | tuple) else []
-    are_numbers = bool(items) and all(type(x) in (int, float) for x in items)
-    if are_numbers and len(items) == 2:
-        low, high = items
-        return f"For bounds, write cc.Float({low}, {high}) or cc.Int({low}, {high})."
-    if are_numbers:
-        return f"Did you mean cc.Ordinal({items}), or cc.Categorical({items})?"
-    if isinstance(leaf, range):
-        return f"Did you mean cc.Ordinal({leaf}), or cc.Int(low, high)?"
-    if isinstance(leaf, type) and issubclass(leaf, Variable):
-        return f"Call it: cc.{leaf.__name__}(...)."
-    if isinstance(leaf, int | float | np.ndarray | jax.Array) and not isinstance(leaf, bool):
-        return "For a start, write cc.Float(init=value); for a constant, cc.Float(value, value)."
-    return f"Did you mean cc.Categorical({items or [leaf]})?"
