@@ -78,8 +78,8 @@ def ask(
     categories = None if c is None else c.table.draw(key, Stream.CATEGORIES, count, c.q)
     if g is None:
         return Point(None, None, categories), None
-    x, z = gaussian.sample(g, config.variant, key, Stream.GAUSSIAN, count, adjust_z)
-    return config.coordinates.decode(x, categories), z
+    z = adjust_z(gaussian.sample_z(g, config.variant, key, Stream.GAUSSIAN, count))
+    return config.coordinates.decode(g.mean + g.offsets(z), categories), z
 
 
 def weigh(config: Config, ranks: jax.Array) -> Weights:

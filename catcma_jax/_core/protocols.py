@@ -98,7 +98,7 @@ class Ranker(Component):
     # What it asks of the next generation.
 
     def adjust_z(self, z: jax.Array) -> jax.Array:
-        """What to use in place of `(count, n)` standard normal samples, before any are mirrored."""
+        """What to use in place of `(count, n)` standard normal samples."""
         return z
 
     def insert_points(self, config: Config, draw: Draw) -> Draw:

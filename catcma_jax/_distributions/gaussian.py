@@ -6,7 +6,6 @@ C's form: its eigenvectors for an `Eigenbasis`, and otherwise the coordinates.
 """
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -91,18 +90,11 @@ def start(mean: jax.Array, sigma: jax.Array, form: type[Covariance]) -> Gaussian
     )
 
 
-def sample(
-    g: Gaussian,
-    variant: Variant,
-    key: jax.Array,
-    stream: int,
-    size: int,
-    adjust_z: Callable[[jax.Array], jax.Array],
-) -> tuple[jax.Array, jax.Array]:
-    """Draw `(size, n)` samples x. Returns them, and the z behind them in the basis of C.
+def sample_z(g: Gaussian, variant: Variant, key: jax.Array, stream: int, size: int) -> jax.Array:
+    """Draw `(size, n)` samples z, in the basis of C.
 
-    Each row of z is standard normal until it passes through `adjust_z`. The variant may make rows
-    orthogonal within groups, and may make the second half of the rows the negatives of the first.
+    Each row is standard normal. The variant may make rows orthogonal within groups, and may make
+    the second half of the rows the negatives of the first.
     """
     n, lanes = g.mean.shape
     count = -(-size // 2) if variant.mirrored else size
@@ -114,10 +106,8 @@ def sample(
     else:
         z = random.normal(key, stream, (count, n), g.mean.dtype)
     # Drawn in coordinates, a sample depends on C alone, not on which eigenvectors rounding chose.
-    z = adjust_z(g.covariance.to_axes(z.reshape(-1, n, lanes)[:count]))
-    if variant.mirrored:  # before the product, since mirroring its result takes more GPU kernels
-        z = jnp.concatenate([z, -z])[:size]
-    return g.mean + g.offsets(z), z
+    z = g.covariance.to_axes(z.reshape(-1, n, lanes)[:count])
+    return jnp.concatenate([z, -z])[:size] if variant.mirrored else z
 
 
 def equalise_lengths(z: jax.Array, strength: jax.Array) -> jax.Array:
