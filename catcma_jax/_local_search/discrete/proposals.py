@@ -39,7 +39,7 @@ _VIOLATION_TOLERANCE = 1e-3  # a predicted violation up to this counts as none
 _Arrays = tuple[jax.Array, ...]
 
 
-class ProposalDraws(NamedTuple):
+class ProposalUniforms(NamedTuple):
     """The uniform draws for `count` rows.
 
     Attributes:
@@ -59,14 +59,18 @@ class ProposalDraws(NamedTuple):
     for_moves: jax.Array
 
     @classmethod
-    def split(cls, uniforms: jax.Array) -> "ProposalDraws":
+    def split(cls, uniforms: jax.Array) -> "ProposalUniforms":
         """From `(2 + count, 3 + T)` draws."""
         by_row, by_move = uniforms[2:, :3].T, uniforms[:2, 3:]
         return cls(by_row[0], by_row[1], by_row[2], by_move[0], by_move[1], uniforms[2:, 3:])
 
 
 def propose(
-    moves: Moves, effects: MoveEffects, bonuses: jax.Array, tabu: jax.Array | None, u: ProposalDraws
+    moves: Moves,
+    effects: MoveEffects,
+    bonuses: jax.Array,
+    tabu: jax.Array | None,
+    u: ProposalUniforms,
 ) -> jax.Array:
     """The `(count, N)` codes of a generation.
 
@@ -115,7 +119,7 @@ def fingerprints(codes: jax.Array) -> jax.Array:
 
 
 def _first_moves(
-    moves: Moves, effects: MoveEffects, harms: jax.Array, u: ProposalDraws
+    moves: Moves, effects: MoveEffects, harms: jax.Array, u: ProposalUniforms
 ) -> jax.Array:
     """`(count,)` indices: of the moves assigned to each row, that which most needs measuring.
 
@@ -128,7 +132,7 @@ def _first_moves(
     return jnp.argmax(jnp.where(moves.possible(effects.codes), need, -jnp.inf), axis=1)
 
 
-def _mutations(harms: jax.Array, u: ProposalDraws) -> jax.Array:
+def _mutations(harms: jax.Array, u: ProposalUniforms) -> jax.Array:
     """`(count, T)` priorities of random moves, whose chances fall off with their `(T,)` harms."""
     temperatures = _log_uniform(_MUTATION_TEMPERATURES, u.for_spread)[:, None]
     excess = jnp.nan_to_num(jnp.maximum(harms, 0) - jnp.maximum(harms.min(), 0), nan=jnp.inf)

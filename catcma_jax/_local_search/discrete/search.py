@@ -24,7 +24,7 @@ from catcma_jax._local_search import neighbours
 from catcma_jax._local_search.discrete import proposals
 from catcma_jax._local_search.discrete.effects import MoveEffects
 from catcma_jax._local_search.discrete.moves import Moves, codes_of, with_codes
-from catcma_jax._local_search.discrete.proposals import ProposalDraws
+from catcma_jax._local_search.discrete.proposals import ProposalUniforms
 from catcma_jax._space.point import Point
 
 _STREAM = Stream.FIRST_FREE
@@ -141,7 +141,7 @@ def _step(
     uniforms: jax.Array,
 ) -> DiscreteSearch:
     """`DiscreteSearch.step` for one run. The two that are `best` are the incumbent's."""
-    moves, rows, u = Moves(config), _rows(config), ProposalDraws.split(uniforms[1:, 1:])
+    moves, rows, u = Moves(config), _rows(config), ProposalUniforms.split(uniforms[1:, 1:])
     for_tolerance, for_ties, for_bonuses = uniforms[0, 0], uniforms[3:, 0], uniforms[0, 4:]
     told = old.codes[:rows], old.values[:rows]
     effects = old.effects.with_measurements(moves, *told)
