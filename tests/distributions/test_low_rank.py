@@ -7,13 +7,20 @@ import catcma_jax as cc
 from tests.helpers import assert_same
 
 
-def test_low_rank_learns_a_direction_that_the_diagonal_cannot():
-    axis = np.random.default_rng(0).normal(size=60)
+def rotated_cigar(seed, n):
+    """The objective, and its long axis."""
+    axis = np.random.default_rng(seed).normal(size=n)
     axis /= np.linalg.norm(axis)
 
     def cigar(x):
-        return (x @ axis) ** 2 + 1e6 * jnp.sum((x - (x @ axis) * axis) ** 2)
+        along = x @ axis
+        return along**2 + 1e6 * jnp.sum((x - along * axis) ** 2)
 
+    return cigar, axis
+
+
+def test_low_rank_learns_a_direction_that_the_diagonal_cannot():
+    cigar, axis = rotated_cigar(0, 60)
     options = {"key": 0, "max_evaluations": 25_000, "target": 1e-6}
     space = cc.Float(-20, 20, init=10 * axis, sigma=1)
     assert cc.minimize(cigar, space, covariance="low-rank", **options).fitness <= 1e-6
@@ -45,12 +52,6 @@ def test_low_rank_draws_have_its_variances_and_encode_inverts_them(tmp_path):
 @pytest.mark.parametrize("seed", [27, 28])
 def test_rounding_does_not_stop_a_search_on_a_long_ridge(seed):
     """With these seeds, the slope along the ridge first shows near the resolution of float32."""
-    axis = np.random.default_rng(seed).normal(size=1_000)
-    axis /= np.linalg.norm(axis)
-
-    def cigar(x):
-        along = x @ axis
-        return along**2 + 1e6 * jnp.sum((x - along * axis) ** 2)
-
+    cigar, axis = rotated_cigar(seed, 1_000)
     options = {"key": seed, "max_evaluations": 600_000, "target": 1, "covariance": "low-rank"}
     assert cc.minimize(cigar, cc.Float(init=1 + 10 * axis), **options).fitness <= 1
