@@ -19,6 +19,8 @@ _LEVEL = "xla_backend_optimization_level"
 # Where XLA still has its older code generator, that compiles twice as fast. Small arrays run nearly
 # as fast, and large ones half as fast.
 _OLDER_GENERATOR = "xla_cpu_use_fusion_emitters", False
+# XLA otherwise gives temporaries buffers of their own, so that their kernels could run at once.
+_REUSED_BUFFERS = "xla_cpu_enable_concurrency_optimized_scheduler", False
 # XLA uses only half of an AVX-512 register unless it is asked. Other processors ignore this.
 _WIDE_VECTORS = "xla_cpu_prefer_vector_width", 512
 # What the older generator can put in one kernel. It aborts on library calls, such as sorts, matrix
@@ -43,7 +45,7 @@ def options(is_small: bool) -> Options:
     if (getattr(device, "platform", device) or jax.default_backend()) != "cpu":
         return ()
     flags = os.environ.get("XLA_FLAGS", "")
-    wanted: Options = (_OLDER_GENERATOR,) if is_small else ()
+    wanted: Options = (_OLDER_GENERATOR, _REUSED_BUFFERS) if is_small else ()
     if not is_small and _WIDE_VECTORS[0] not in flags:
         wanted = (_WIDE_VECTORS,)
     if setting("jax_disable_most_optimizations"):

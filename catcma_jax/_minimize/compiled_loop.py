@@ -75,7 +75,7 @@ class CompiledLoop(Loop):
     @jax.debug_nans(False)  # the best value of a front is NaN
     def advance(self, deadline: float) -> Progress:
         if not self._generations:  # so that compiling does not count in the timing below
-            self.search = self._stepped(self.search, 0)
+            self.search = jax.block_until_ready(self._stepped(self.search, 0))
             if self.checkpoint and self.checkpoint.is_read_only and self.search.is_running.any():
                 self.checkpoint.require_writable()
             self._generations = 1
@@ -98,7 +98,9 @@ class CompiledLoop(Loop):
             self.enter_next_stage()
             self._generations = 0
         elif running.any() and growth < 2 and not self._is_result_compiled:
-            self.result(Status.RUNNING)  # so that Ctrl-C will not have to wait for it to compile
+            # Ctrl-C will not have to wait for this to compile. Its arrays are as large as the runs,
+            # so they are freed before the next step makes its own.
+            jax.block_until_ready(self.result(Status.RUNNING))
             self._is_result_compiled = True
         return Progress.of(np, running | waiting, evaluations, best)
 

@@ -33,8 +33,8 @@ class Placement(Record):
     """How runs are laid out: on each device, `chunks` batches of `lanes` runs, in turn.
 
     Attributes:
-        runs: How many were asked for, or `None` for one without a run axis. The last is repeated
-            to fill the layout.
+        runs: How many were asked for, or `None` for one without a run axis. Some are repeated to
+            fill the layout.
         mesh: The devices, or `None` for wherever the caller is.
         splits_population: Whether the devices share out one run's points, in place of the runs.
         data_sharding: Without a mesh, where the caller's committed data are, if there are any.
@@ -68,14 +68,28 @@ class Placement(Record):
         return tree if self.data_sharding is None else jax.device_put(tree, self.data_sharding)
 
     def padded(self, tree: Tree) -> Tree:
-        """Repeat the last lane of each leaf, until there are as many as the layout holds."""
-        devices = self._run_mesh.size if self._run_mesh else 1
-        extra = devices * self.chunks * self.lanes - (self.runs or 1)
-        return jax.tree.map(lambda x: _repeat_last(x, extra, -1), tree)
+        """Split the lanes evenly among the devices, and fill each one's layout with its last run.
+
+        As each device has its own padding, `gathered` need not move runs between them.
+        """
+        devices, share = self._shares
+
+        def pad(x: jax.Array) -> jax.Array:
+            x = _repeat_last(x, devices * share - x.shape[-1], -1)
+            by_device = x.reshape(*x.shape[:-1], devices, share)
+            return lax.collapse(_repeat_last(by_device, self._capacity - share, -1), x.ndim - 1)
+
+        return jax.tree.map(pad, tree) if self._has_padding else tree
 
     def gathered(self, tree: Tree) -> Tree:
         """Drop the lanes that `padded` added. With several hosts, each then holds every run."""
-        tree = jax.tree.map(lambda x: x[..., : self.runs or 1], tree)
+        devices, share = self._shares
+
+        def unpad(x: jax.Array) -> jax.Array:
+            by_device = x.reshape(*x.shape[:-1], devices, self._capacity)
+            return lax.collapse(by_device[..., :share], x.ndim - 1)[..., : self.runs or 1]
+
+        tree = jax.tree.map(unpad, tree) if self._has_padding else tree
         if self.mesh is None or not self.spans_hosts:
             return tree
         return lax.with_sharding_constraint(tree, NamedSharding(self.mesh, PartitionSpec()))
@@ -150,6 +164,21 @@ class Placement(Record):
     @property
     def _run_mesh(self) -> Mesh | None:
         return None if self.splits_population else self.mesh
+
+    @property
+    def _shares(self) -> tuple[int, int]:
+        """How many devices the runs are split among, and the most runs that one of them gets."""
+        devices = self._run_mesh.size if self._run_mesh else 1
+        return devices, -(-(self.runs or 1) // devices)
+
+    @property
+    def _capacity(self) -> int:
+        """The lanes on a device, padding included."""
+        return self.chunks * self.lanes
+
+    @property
+    def _has_padding(self) -> bool:
+        return self._shares[0] * self._capacity > (self.runs or 1)
 
 
 @contextlib.contextmanager

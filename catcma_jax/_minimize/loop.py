@@ -168,16 +168,24 @@ def _to_lanes(placement: Placement, tree: Tree) -> Tree:
     return lanes_last(tree)
 
 
+def _from_lanes(placement: Placement, tree: Tree) -> Tree:
+    """The inverse of `_to_lanes`."""
+    if placement.runs is None:
+        return jax.tree.map(lambda x: x.squeeze(-1), tree)
+    return lanes_first(tree)
+
+
 def snapshot(
     placement: Placement, stage: Stage, search: Search, stop: jax.Array, has_next_stage: jax.Array
 ) -> Snapshot:
     """The runs without lanes or padding. `stop` is the status of those that could go on."""
-    run = search.run
-    status = searches.final_status(search, stop, has_next_stage)
-    counts = jnp.minimum(stage.history_counts[:, None], run.evaluations[None])
-    whole = Snapshot(to_state(run), status, counts, search.history, run.incumbent.outcome.aux)
-    whole = lanes_first(placement.gathered(whole))
-    return jax.tree.map(lambda x: x[0], whole) if placement.runs is None else whole
+    search = search.replace(status=searches.final_status(search, stop, has_next_stage))
+    # Packing comes last, since XLA would otherwise store each buffer before it transposed it.
+    search = _from_lanes(placement, placement.gathered(search))
+    run, status = search.run, search.status
+    counts = jnp.minimum(stage.history_counts, run.evaluations[..., None])
+    state = to_state(run, status.shape)
+    return Snapshot(state, status, counts, search.history, run.incumbent.outcome.aux)
 
 
 def result(

@@ -185,7 +185,7 @@ def to_state(run: Run, runs: tuple[int, ...] | None = None) -> State: ...
 @overload
 def to_state(run: BaseRun, runs: tuple[int, ...] | None = None) -> AnyState: ...
 def to_state(run: BaseRun, runs: tuple[int, ...] | None = None) -> AnyState:
-    """Pack a run that has lanes, or else one of NumPy arrays with the leading axes `runs`.
+    """Pack a run that has lanes, or else one with the leading axes `runs`.
 
     The state has yet to be `signed`. So spaces of one shape share the compiled code that makes it.
     """

@@ -1,10 +1,13 @@
 """The caller's meshes and devices hold. The checks run in a process that has two devices."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import catcma_jax as cc
+from catcma_jax._minimize.devices import Placement
 from tests.helpers import mixed_loss, mixed_space, python
 
 SPACE = cc.Float(-5, 5, shape=3)
@@ -104,12 +107,27 @@ def the_callers_placement():
         close(result, spread)
 
 
+def padding_moves_no_runs_between_devices():
+    mesh = jax.sharding.Mesh(jax.devices(), ("catcma",))
+    by_lane = jax.NamedSharding(mesh, jax.P(None, "catcma"))
+    for runs in 13, 20, 23, 24:
+        placement = Placement(runs, 3, 4, mesh, False, None)
+        given = jnp.arange(2 * runs).reshape(2, runs)
+        padded = jax.device_put(placement.padded(given), by_lane)
+        assert padded.shape == (2, 24) and set(padded[0].tolist()) == set(range(runs))
+        gathered = jax.jit(placement.gathered).lower(padded).compile()
+        np.testing.assert_array_equal(gathered(padded), given)
+        if runs % 2 == 0:
+            assert not re.search("all-gather|all-reduce|all-to-all|collective", gathered.as_text())
+
+
 def check_all():
     an_explicit_run_axis()
     explicitly_sharded_fitness()
     minimize_under_an_explicit_mesh()
     minimize_inside_shard_map()
     the_callers_placement()
+    padding_moves_no_runs_between_devices()
     print("fine")
 
 
