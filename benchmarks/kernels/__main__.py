@@ -23,7 +23,7 @@ LIMITS = {
     "the paper's variant": 57,
     "with restart": 48,
     "bounds and 5 integers": 56,
-    "noisy": 57,
+    "noisy": 56,
     "2 constraints": 88,
     "100 floats": 40,
     "minimize": 58,
