@@ -183,7 +183,8 @@ def snapshot(
     # Packing comes last, since XLA would otherwise store each buffer before it transposed it.
     search = _from_lanes(placement, placement.gathered(search))
     run, status = search.run, search.status
-    counts = jnp.minimum(stage.history_counts, run.evaluations[..., None])
+    counts = jnp.broadcast_to(stage.history_counts, status.shape + stage.history_counts.shape)
+    counts = jnp.minimum(counts, run.evaluations[..., None])
     state = to_state(run, status.shape)
     return Snapshot(state, status, counts, search.history, run.incumbent.outcome.aux)
 
