@@ -15,7 +15,6 @@ import lineax
 import numpy as np
 import optimistix
 import pytest
-from flax import nnx
 from jax.experimental import io_callback
 
 import catcma_jax as cc
@@ -79,6 +78,8 @@ def linen_model(data):
 
 
 def nnx_model(data):
+    # NNX imports private names of JAX, so a new JAX can break it until Flax's next release.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(3, 2, rngs=nnx.Rngs(0))
     model.kernel[...] *= data[0]
     return lambda x: jnp.sum(model(x) ** 2)
