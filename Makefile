@@ -30,7 +30,9 @@ docs: $(VENV)/with-docs
 benchmark: $(VENV)/with-benchmarks
 	$(VENV)/bin/python -m benchmarks.speed
 
-kernels: .venv-kernels/with-cuda .venv-kernels/with-tpu
+# Counting for the GPU alone does not need the TPU's compiler.
+only_cuda = $(findstring --platform cuda,$(strip $(subst =, ,$(KERNELS))))
+kernels: .venv-kernels/with-cuda $(if $(only_cuda),,.venv-kernels/with-tpu)
 	.venv-kernels/bin/python -m benchmarks.kernels $(KERNELS)
 
 check-kernels: .venv-kernels/with-cuda
