@@ -196,16 +196,32 @@ def dask_executor(count):
         yield client.get_executor()
 
 
-def busy(seeds):
-    """The share of their time that workers evaluate, from the beginning of a compiled call."""
+def timed_evaluations(space, seed, seconds, **options):
+    """When each evaluation began and ended, `(len(seconds), 2)`, from the start of a compiled call.
 
-    def sleeping(x, mean_seconds, log):
+    The nth evaluation to begin sleeps for `seconds[n]`, whichever worker has it.
+    """
+
+    def sleeping(x, folder):
         start = time.time()
-        time.sleep(mean_seconds * np.random.default_rng().lognormal(-0.5, 1))
-        with log.open("a") as file:
+        # Appending is atomic, so the position numbers the evaluations across processes too.
+        with Path(folder, "begun").open("ab", buffering=0) as file:
+            file.write(b".")
+            number = file.tell() - 1
+        time.sleep(seconds[number])
+        with Path(folder, "times").open("a") as file:
             print(start, time.time(), file=file)
         return (x**2).sum()
 
+    search(np.sum, space, seed, len(seconds), max_seconds=0, **options)  # compiles
+    with tempfile.TemporaryDirectory() as folder:
+        start = time.time()
+        search(sleeping, space, seed, len(seconds), args=(folder,), **options)
+        return np.loadtxt(Path(folder, "times")) - start
+
+
+def busy(seeds):
+    """The share of their time that workers evaluate: the median of five seeds, and the range."""
     threads, space = concurrent.futures.ThreadPoolExecutor, cc.Float(-5, 5, shape=10)
     cases = [
         ("threads", 8, 0.3, threads),
@@ -213,19 +229,21 @@ def busy(seeds):
         ("local processes", 8, 0.3, lambda count: contextlib.nullcontext()),
         ("Dask on loopback", 8, 0.6, dask_executor),
     ]
-    header("on", "workers", "mean seconds", "until the last begins", "until the last ends")
+    measures = ("until the last begins", "until the last ends", "the same with no overhead")
+    header("on", "workers", "mean seconds", *measures)
     for name, count, mean, kind in cases:
-        with kind(count) as executor, tempfile.TemporaryDirectory() as folder:
-            options, budget = (
-                {"executor": executor, "workers": count, "surrogate": None},
-                120 * count,
-            )
-            search(np.sum, space, 0, budget, max_seconds=0, **options)  # compiles
-            log, start = Path(folder, "times"), time.time()
-            search(sleeping, space, seeds[0], budget, args=(mean, log), **options)
-            spans = np.loadtxt(log) - start
-        shares = (np.diff(spans.clip(max=end)).sum() / (count * end) for end in spans.max(axis=0))
-        row(name, count, mean, *(f"{x:.1%}" for x in shares))
+        budget, shares = 120 * count, []
+        for seed in seeds[:5]:
+            times = np.fromiter(durations(seed), float, budget)
+            with kind(count) as executor:
+                options = {"executor": executor, "workers": count, "surrogate": None}
+                spans = timed_evaluations(space, seed, mean * times, **options)
+            measured = [np.diff(spans.clip(max=x)).sum() / (count * x) for x in spans.max(axis=0)]
+            simulated_end = with_workers(np.sum, space, seed, budget, count)[-1, 0]
+            shares.append([*measured, times.sum() / (count * simulated_end)])
+        percents = 100 * np.transpose(shares)
+        cells = (f"{np.median(x):.1f}% ({x.min():.1f} to {x.max():.1f})" for x in percents)
+        row(name, count, mean, *cells)
 
 
 def cost(seeds):
