@@ -20,6 +20,8 @@ from catcma_jax._minimize.pareto import pareto
 from catcma_jax._results.front import Front
 from catcma_jax._results.result import Result
 from catcma_jax._results.state import Population, State
+from catcma_jax._space.arrangements.permutation import Permutation
+from catcma_jax._space.arrangements.subset import Subset
 from catcma_jax._space.branches import Branch, OneOf
 from catcma_jax._space.choice import Choice
 from catcma_jax._space.listed import Categorical, Ordinal
@@ -40,11 +42,13 @@ __all__ = [
     "Ordinal",
     "Outcome",
     "ParetoCatCMA",
+    "Permutation",
     "Population",
     "Result",
     "State",
     "Status",
     "Study",
+    "Subset",
     "Trial",
     "load",
     "minimize",

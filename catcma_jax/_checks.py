@@ -1,8 +1,12 @@
 """Checks of plain arguments, shared by every layer that users call."""
 
 import importlib
+import inspect
+import itertools
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Collection, Hashable
 from types import ModuleType
 
@@ -64,3 +68,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {module}, which comes with the '{extra}' extra of catcma-jax:"
             f" run pip install '.[{extra}]' in its checkout."
         ) from error
+
+
+def warn(message: str) -> None:
+    """Give a warning that names the caller's own line, however deep inside the package it is."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    modules = (frame.f_globals.get("__name__", "") for frame in frames)
+    inside = itertools.takewhile(lambda name: name.startswith(f"{__package__}."), modules)
+    warnings.warn(message, stacklevel=1 + len(list(inside)))

@@ -170,7 +170,7 @@ def _active(opt: CatCMA, run: State) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the coordinates and categorical variables that the last best point uses."""
     if not (conditions := parts(opt)[1].conditions):
         return np.arange(run.mean.shape[1]), np.arange(run.probabilities.shape[1])
-    *coordinates, categories = conditions.of(to_run(run, lanes=False).incumbent.point, axis=-1)
+    *coordinates, categories, _ = conditions.of(to_run(run, lanes=False).incumbent.point, axis=-1)
     flags = [flag for kind in coordinates if kind is not None for flag in kind[-1]]
     return np.flatnonzero(flags), np.flatnonzero(categories[-1])
 

@@ -3,8 +3,7 @@
 import itertools
 import math
 import re
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +40,11 @@ class Evaluation(NamedTuple):
 
 
 def read_evaluations(
-    space: Space, source: object, argument: str, is_exact: bool = False
+    space: Space,
+    source: object,
+    argument: str,
+    is_exact: bool = False,
+    is_legal: Callable[[Point], bool] = lambda _: True,
 ) -> list[Evaluation]:
     """The usable ones. The others, such as those outside the space, are skipped with one warning.
 
@@ -51,6 +54,7 @@ def read_evaluations(
         argument: What errors call it.
         is_exact: Whether they stand in for evaluations. A failed one is then usable, and one that
             lacks a variable is not. Otherwise it is the other way round.
+        is_legal: Says which points are usable at all.
     """
     items = _items(source, argument)
     reader = RecordReader(space, [item for item in items if isinstance(item, Mapping)])
@@ -65,14 +69,18 @@ def read_evaluations(
             point = space.partial_point(params, name)
             if is_exact and not is_complete(space, point):
                 raise ValueError(f"{name} does not give every variable.")
-            usable.append(Evaluation(point, fitness, is_feasible, index, item))  # type: ignore[arg-type]
         except UnreadableCellError as error:
             raise ValueError(str(error)) from None
         except (TypeError, ValueError) as error:
             causes.append(str(error))
+            continue
+        if is_legal(point):
+            usable.append(Evaluation(point, fitness, is_feasible, index, item))  # type: ignore[arg-type]
+        else:
+            causes.append(f"{name} is a point that where refuses.")
     if causes:
         message = f"Skipping {len(causes):,} of {len(items):,} {argument} evaluations."
-        warnings.warn(f"{message} The first: {causes[0]}", stacklevel=5)
+        _checks.warn(f"{message} The first: {causes[0]}")
     if len(counts := {len(each.fitness) for each in usable if not each.has_failed}) > 1:
         raise ValueError(f"{argument} has both {min(counts)} and {max(counts)} objectives.")
     return usable
@@ -80,7 +88,7 @@ def read_evaluations(
 
 def is_complete(space: Space, point: Point) -> bool:
     """Whether NumPy codes give every variable that is active."""
-    active = space.conditions.of(point, -1) if space.conditions else (True,) * 3
+    active = space.conditions.of(point, -1) if space.conditions else (True,) * len(point)
     by_kind = ((x, is_active) for x, is_active in zip(point, active, strict=True) if x is not None)
     return not any(
         np.any(on & (np.isnan(x) if x.dtype.kind == "f" else x < 0)) for x, on in by_kind

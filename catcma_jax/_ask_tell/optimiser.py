@@ -12,12 +12,15 @@ from catcma_jax._ask_tell import inputs
 from catcma_jax._ask_tell.derivatives import with_derivatives
 from catcma_jax._ask_tell.steps import Steps
 from catcma_jax._ask_tell.values import held_values
+from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import configure
 from catcma_jax._configuration.components import has_surrogate, is_noisy, uses_gradient
 from catcma_jax._configuration.signature import in_stored_units
 from catcma_jax._core.config import Config
 from catcma_jax._core.outcome import Outcome
+from catcma_jax._jax_internals.tracing import is_outermost
 from catcma_jax._kernels.record import Array
+from catcma_jax._legality.predicates import Where
 from catcma_jax._results.state import (
     AnyState,
     Population,
@@ -25,6 +28,7 @@ from catcma_jax._results.state import (
     baseline_of,
     checked_draw,
     signature_of,
+    to_run,
     with_unchanged,
 )
 from catcma_jax._space.space import Space
@@ -38,9 +42,22 @@ class Optimiser(Generic[StateType]):
 
     _space: Space
     _config: Config
+    _where: Where | None
 
-    def __init__(self, space: Space, config: Config) -> None:
-        vars(self).update(_space=space, _config=config)
+    def __init__(self, space: Space, config: Config, where: object = None) -> None:
+        if space.has_traced_floats:
+            raise TypeError(
+                "An optimiser is static, so the arguments of its Floats must be known when tracing."
+                " minimize and pareto take traced ones, and opt.init a traced start."
+            )
+        where = regions.checked(where)
+        config = regions.with_traced_region(space, config, where, ())
+        if _checks.is_traced(config):
+            raise TypeError(
+                "An optimiser is static, so its where cannot read traced values. That of minimize"
+                " and pareto can."
+            )
+        vars(self).update(_space=space, _config=config, _where=where)
 
     @property
     def population_size(self) -> int:
@@ -61,7 +78,10 @@ class Optimiser(Generic[StateType]):
                 `Result` with `trials`.
         """
         warm = inputs.warm_start(self._space, start, spread, earlier)
-        return cast(StateType, self._steps.init(inputs.key_words(key), warm))
+        state = self._steps.init(inputs.key_words(key), warm)
+        if self._config.region:
+            regions.require_a_legal_point(self._config, to_run(state, lanes=False).has_legal_point)
+        return cast(StateType, state)
 
     def ask(self, state: StateType, key: chex.PRNGKey | int | None = None) -> Population:
         """Draw a generation of λ points.
@@ -112,10 +132,12 @@ class Optimiser(Generic[StateType]):
         """Make a population of chosen points: the space, with `(λ, *shape)` values as leaves.
 
         Rows that are still as `ask(state)` gave them, in any order, teach just what they would
-        have. A value outside its variable is an error. Inside a trace, where it cannot be seen, it
-        becomes the nearest legal one.
+        have. A value outside its variable is an error, and so is a point that `where` refuses.
+        Inside a trace, where that cannot be seen, a legal one nearby takes its place.
         """
         point = self._space.points(params, "params", self._config.population_size)
+        if is_outermost() and len(rows := regions.illegal_rows(self._config, point)):
+            raise ValueError(f"params has points that where refuses, in the rows {rows.tolist()}.")
         values, draw = self._steps_for(state).encode(state, point)
         return Population(values, draw, self._space)
 
@@ -161,23 +183,26 @@ class Optimiser(Generic[StateType]):
         return _shared_steps(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_parts, (*parts(self), type(self))
+        return from_parts, (self._space, self._config.replace(region=None), type(self), self._where)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A {type(self).__name__} is immutable: make a new one.")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Optimiser) and self._key() == other._key()
+        return isinstance(other, Optimiser) and self._key == other._key
 
+    @functools.cached_property
     def _key(self) -> tuple[Any, ...]:
-        return self._space, jax.tree.structure(self._config)
+        data = [np.asarray(x) for x in jax.tree.leaves(self._config.region)]
+        return self._space, jax.tree.structure(self._config), [x.tobytes() for x in data]
 
     def __hash__(self) -> int:
         return hash((self._space, self._config.population_size))
 
     def __repr__(self) -> str:
         config = self._config
-        kinds = zip(("real", "integer", "categorical"), self._space.sizes.values(), strict=True)
+        names = "real", "integer", "categorical", "arranged"
+        kinds = zip(names, self._space.sizes.values(), strict=True)
         space = ", ".join(f"{count:,} {kind}" for kind, count in kinds if count) or "constants"
         counts = f"objectives={config.objectives}, " * bool(config.fitness_shape)
         counts += f"constraints={config.constraints}, " * bool(config.constraints)
@@ -186,7 +211,7 @@ class Optimiser(Generic[StateType]):
             f" population_size={config.population_size}, margin={config.margin!r},"
             f" covariance={config.covariance!r}, surrogate={has_surrogate(config)},"
             f" {'noisy=True, ' * is_noisy(config)}{'gradient=True, ' * uses_gradient(config)}"
-            f"dtype={config.dtype})"
+            f"{'where=…, ' * bool(config.region)}dtype={config.dtype})"
         )
 
 
@@ -197,7 +222,8 @@ class CatCMA(Optimiser[State]):
     `while_loop` and `shard_map`, and equal optimisers share compiled code.
 
     Args:
-        space: A pytree whose leaves are `Float`, `Int`, `Ordinal`, `Categorical` or `OneOf`.
+        space: A pytree whose leaves are `Float`, `Int`, `Ordinal`, `Categorical`, `Permutation`,
+            `Subset` or `OneOf`.
         variant: `"default"` is the best combination measured, `"paper"` is the paper's Algorithm 1,
             and `"igo"` is its ablation without enhancements.
         population_size: λ. It defaults to 4 + 3 ln N for N variables, and at least 6;
@@ -212,6 +238,7 @@ class CatCMA(Optimiser[State]):
         gradient: `tell` is also given the objective's gradients with respect to the reals.
             Most generations are then steps of quasi-Newton descents.
         constraints: J, how many constraints `tell` is given for each point.
+        where: Says which points are legal, as in `minimize`. It must be JAX. No other is asked for.
         dtype: float32 or float64. It defaults to JAX's.
     """
 
@@ -227,6 +254,7 @@ class CatCMA(Optimiser[State]):
         noisy: bool = False,
         gradient: bool = False,
         constraints: int = 0,
+        where: Where | None = None,
         dtype: Any = None,
     ) -> None:
         checked, config = configure(
@@ -242,7 +270,7 @@ class CatCMA(Optimiser[State]):
             constraints=constraints,
             dtype=dtype,
         )
-        super().__init__(checked, config)
+        super().__init__(checked, config, where)
 
     @property
     def coordinate_names(self) -> tuple[str, ...]:
@@ -279,7 +307,8 @@ class CatCMA(Optimiser[State]):
     def centre(self, state: State) -> Any:
         """The point at the distribution's centre, with the state's run axes if it has any.
 
-        It is the mean, rounded where it must be, with the likeliest categories.
+        It is the mean, rounded where it must be, with the likeliest categories. If `where` refuses
+        that point, it is the best one.
         """
         return self._space.params(self._steps_for(state).centre(state), as_declared=False)
 
@@ -289,10 +318,12 @@ def parts(opt: Optimiser[Any]) -> tuple[Space, Config]:
     return opt._space, opt._config
 
 
-def from_parts(space: Space, config: Config, kind: type[_Kind]) -> _Kind:
-    """The optimiser of a class that has these `parts`."""
+def from_parts(
+    space: Space, config: Config, kind: type[_Kind], where: Where | None = None
+) -> _Kind:
+    """The optimiser of a class that has these `parts`, with any `where` as its region."""
     opt = kind.__new__(kind)
-    Optimiser.__init__(opt, space, config)
+    Optimiser.__init__(opt, space, config, where)
     return opt
 
 

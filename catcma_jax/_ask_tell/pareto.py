@@ -4,6 +4,7 @@ from typing import Any
 
 from catcma_jax._ask_tell.optimiser import Optimiser
 from catcma_jax._configuration.arguments import configure_pareto
+from catcma_jax._legality.predicates import Where
 from catcma_jax._results.front import Front
 from catcma_jax._results.outcomes import OutcomeFormat
 from catcma_jax._results.state import ParetoState
@@ -20,6 +21,7 @@ class ParetoCatCMA(Optimiser[ParetoState]):
         constraints: J, how many constraints `tell` is given for each point.
         front_size: The most points that the front keeps, up to 4,096.
         population_size: λ, the points in a generation of all the runs together.
+        where: As in `CatCMA`.
         **others: `variant`, `margin`, `covariance` and `dtype`, as in `CatCMA`.
     """
 
@@ -31,6 +33,7 @@ class ParetoCatCMA(Optimiser[ParetoState]):
         constraints: int = 0,
         front_size: int = 256,
         population_size: int | None = None,
+        where: Where | None = None,
         **others: Any,
     ) -> None:
         checked, config = configure_pareto(
@@ -41,7 +44,7 @@ class ParetoCatCMA(Optimiser[ParetoState]):
             population_size=population_size,
             **others,
         )
-        super().__init__(checked, config)
+        super().__init__(checked, config, where)
 
     def front(self, state: ParetoState) -> Front:
         """The undominated feasible points told so far, with the state's run axes if it has any."""

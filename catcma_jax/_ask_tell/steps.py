@@ -15,7 +15,7 @@ from catcma_jax._ask_tell import inputs
 from catcma_jax._core import algorithm
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw
-from catcma_jax._core.outcome import Outcome
+from catcma_jax._core.outcome import Outcome, guided
 from catcma_jax._core.run import BaseRun, Run
 from catcma_jax._core.streams import Stream
 from catcma_jax._core.warm_start import WarmStart
@@ -115,6 +115,7 @@ def _tell(
 
     def update(state: AnyState, draw: Draw, outcomes: Outcome) -> AnyState:
         run = to_run(state.replace(rates=with_contiguous_lanes(state.rates)))
+        outcomes = guided(config, draw.points, outcomes)
         return to_state(run.update(config, draw, outcomes).replace(rates=None))
 
     # A caller may have replaced a rate by a number of any type.
@@ -169,10 +170,11 @@ def _best(space: Space, config: Config, state: AnyState) -> Values:
 def _centre(space: Space, config: Config, state: State) -> Values:
     check_state(state, space, config)
 
+    def of_run(run: Run) -> Point:
+        return config.legal_or(algorithm.centre(config, run.distribution), run.legal_point)
+
     def centre(state: State) -> Values:
-        point = _on_run(
-            lambda run: algorithm.centre(config, run.distribution), space, config, state
-        )
+        point = _on_run(of_run, space, config, state)
         return space.values(point)
 
     for _ in state.generation.shape:

@@ -1,9 +1,9 @@
 """A file that gains a line for each thing that happens to a trial, and loses none.
 
 A line is eight hex digits, a space, and JSON: `[run, generation, row, reals, levels, categories,
-fitness, constraints, aux, details]`. `details` is a dict of the other fields of a `TrialRecord`
-that it has. A trial of a `Study` has two lines with one `number`: the first, without a fitness,
-says that it was asked for.
+fitness, constraints, aux, details]`. Any arrangements follow the categories. `details` is a dict
+of the other fields of a `TrialRecord` that it has. A trial of a `Study` has two lines with one
+`number`: the first, without a fitness, says that it was asked for.
 
 The digits are the CRC-32 of all the JSON so far, so that a line can be neither changed, moved nor
 left out unseen. Only a last line without its end can come from a crash.
@@ -112,6 +112,8 @@ class Journal:
     def _encoded(self, trial: TrialRecord) -> bytes:
         assert trial.codes is not None
         codes = [None if x is None else x.tolist() for x in self._space.unflattened(trial.codes)]
+        if codes[-1] is None:
+            del codes[-1]
         outcome = trial.outcome or Outcome(None)
         aux = None if trial.original is not None else self._encoder.encode(outcome.aux)
         details = {name: x for name in _OPTIONAL_DETAILS if (x := getattr(trial, name)) is not None}

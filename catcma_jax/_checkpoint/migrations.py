@@ -41,7 +41,7 @@ def upgraded_line(fields: list[Any], line: int) -> list[Any]:
 
     Before format 4, a trial had no number, and only a timed one had any details, which were a list.
     """
-    if len(fields) == 10:
+    if len(fields) >= 10 and isinstance(fields[-1], dict):
         return fields
     details = dict(zip(("seconds", "error", "drawn_at"), fields[9:], strict=False))
     is_known = fields[1] < 0

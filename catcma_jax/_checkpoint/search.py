@@ -2,14 +2,15 @@
 
 import ast
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from catcma_jax import _checks
 from catcma_jax._checkpoint import (
     journal,
     migrations,
@@ -31,6 +32,7 @@ from catcma_jax._checkpoint.stored_names import (
     LINE,
     Arrays,
 )
+from catcma_jax._configuration import regions
 from catcma_jax._core.config import Config
 from catcma_jax._core.run import BaseRun
 from catcma_jax._results.result import Snapshot
@@ -138,6 +140,12 @@ class Checkpoint:
         history = np.where(is_ahead, arrays[HISTORY][..., -1:], arrays[HISTORY][..., earlier])
         stored = StoredSearch(search["stage"], run, history, self.saved_lines, index)
         self._check_objective(stored)
+        best = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), run.incumbent.point)
+        if len(regions.illegal_rows(self._config, best)):
+            raise ValueError(
+                f"The checkpoint {self._root} has a best point that where refuses now. It is left"
+                " as it is. Give a new directory, and pass its result as known or earlier."
+            )
         return stored
 
     def check_budget(self, spent: int, budget: int) -> None:
@@ -304,6 +312,6 @@ def _stored_aux(found: Path, arrays: Arrays, placeholders: Arrays) -> Arrays:
             stored = np.broadcast_to(placeholder, shape)
             if name.startswith("aux"):
                 message = f"{found} has no such {name}: it is blank until a better point is found."
-                warnings.warn(message, stacklevel=6)
+                _checks.warn(message)
         aux[name] = stored.astype(placeholder.dtype)
     return aux

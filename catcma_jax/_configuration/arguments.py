@@ -14,7 +14,8 @@ from catcma_jax._core.config import COVARIANCES, Config
 from catcma_jax._distributions import rates
 from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._pareto.config import MOST_FRONT_SIZE, MOST_OBJECTIVES, ParetoConfig
-from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.kinds.arrangements import Arrangements
+from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.space import Space
 from catcma_jax._surrogate import proposer
 
@@ -81,11 +82,14 @@ def configure(
     surrogate = _checks.flag("surrogate", surrogate) and count > 0  # constants need no model
     _check_size(space, covariance, surrogate)
     table = _table_of(tuple(space.heights().tolist()))
+    arranged = tuple(space.free("arrangements"))
     config = Config(
         coordinates=Coordinates.of(space),
         probabilities=table.lay_out(space.probabilities(), space.dtype) if table.heights else None,
         rates=None,  # type: ignore[arg-type]
+        region=None,
         table=table,
+        arrangements=Arrangements(arranged) if arranged else None,
         conditions=space.conditions,
         dtype=space.dtype,
         variant=flags,

@@ -49,9 +49,9 @@ def _ranker(config: Config, noisy: bool) -> type[Ranker]:
     """The last ranker whose condition holds."""
     rankers: list[tuple[type[Ranker], bool]] = [
         (FitnessRanker, True),
-        (LagrangianRanker, config.constraints > 0),
+        (LagrangianRanker, config.all_constraints > 0),
         (NoisyRanker, noisy),
-        (NoisyLagrangianRanker, noisy and config.constraints > 0),
+        (NoisyLagrangianRanker, noisy and config.all_constraints > 0),
     ]
     return next(ranker for ranker, applies in reversed(rankers) if applies)
 

@@ -5,7 +5,7 @@ import re
 from catcma_jax._configuration.components import has_surrogate, is_noisy, uses_gradient
 from catcma_jax._core.config import Config
 from catcma_jax._pareto.config import ParetoConfig
-from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.space import Space
 
 _GUESSED_UNITS = "units = from init"
@@ -29,6 +29,8 @@ def signature(space: Space, config: Config) -> str:
         lines.append("noisy = True")
     if uses_gradient(config):
         lines.append("gradient = True")
+    if config.region:
+        lines.append(f"where = a function that gives {len(config.region.guides)} guiding numbers")
     if config.constraints:
         lines.append(f"constraints = {config.constraints}")
     if isinstance(config, ParetoConfig):

@@ -93,7 +93,7 @@ def solve(config: Config, state: Lagrangian, keeps_insets: bool) -> Lagrangian:
         state: What `observe` gave.
         keeps_insets: Whether the state's insets are given. If not, it chooses them too.
     """
-    m, count, ridge = state.moments, config.constraints, _RIDGE[config.dtype.name]
+    m, count, ridge = state.moments, config.all_constraints, _RIDGE[config.dtype.name]
     mean_distances = distances(m, m.mean[1:], -1e3)
     is_opposite = m.correlations[1:, 1:] < _OPPOSITE_CORRELATION
     room = _room_for_insets(is_opposite, mean_distances)

@@ -57,7 +57,7 @@ class Sample(NamedTuple):
 
 def init(config: Config, like: jax.Array) -> Moments:
     """All zeros. `like` is a `()` array that gives the dtype and lanes."""
-    values, reals = 1 + config.constraints, config.coordinates.real_count
+    values, reals = 1 + config.all_constraints, config.coordinates.real_count
 
     def zeros(*shape: int) -> jax.Array:
         return jnp.zeros_like(like, shape=(*shape, len(like)))
@@ -80,7 +80,7 @@ def sample_of(
     if is_stray is not None:
         is_usable &= ~is_stray
     matches = is_usable[:_CANDIDATE_ROWS, None] & is_usable
-    for codes in (points.levels, points.categories):
+    for codes in points[1:]:
         if codes is not None:
             matches &= (codes[:_CANDIDATE_ROWS, None] == codes).all(axis=2)
     counts = matches.sum(axis=1, dtype=jnp.int32)
@@ -132,7 +132,7 @@ def mean(rows: jax.Array, is_used: jax.Array) -> jax.Array:
 def most_binding(config: Config) -> int:
     """How many constraints can bind at once, if none repeats the others."""
     freedoms = config.active_dimensions + int((config.category_counts - 1).sum())
-    return min(config.constraints, freedoms + 1)
+    return min(config.all_constraints, freedoms + 1)
 
 
 def _discount(config: Config) -> float:

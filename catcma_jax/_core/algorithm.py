@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from catcma_jax._annealing.annealer import Annealer
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Ranking
 from catcma_jax._core.streams import Stream
@@ -14,6 +15,7 @@ from catcma_jax._distributions import categorical, gaussian, integer
 from catcma_jax._distributions.categorical import Categories
 from catcma_jax._distributions.gaussian import Gaussian
 from catcma_jax._distributions.rates import Rates, path_count
+from catcma_jax._kernels import random
 from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Array, Record
 from catcma_jax._space.point import Point, of_coordinates
@@ -27,11 +29,13 @@ class Distribution(Record):
         categories: The distributions over categorical variables.
         leave_probabilities: `(N_in,)`, the chance that a sample of each integer differs from the
             mean's integer. The margin correction reads it in the next generation.
+        annealer: The distribution over permutations and subsets, which the paper does not have.
     """
 
     gaussian: Gaussian | None
     categories: Categories | None
     leave_probabilities: jax.Array | None
+    annealer: Annealer | None
 
 
 class Weights(NamedTuple):
@@ -59,7 +63,10 @@ def start(config: Config, mean: jax.Array | None, sigma: jax.Array) -> Distribut
         c = categorical.start(jnp.asarray(to_lanes(config.probabilities, lanes)), config.table)
     if config.integer_count:
         leave = jnp.ones((config.integer_count, lanes), config.dtype)
-    return Distribution(g, c, leave)
+    annealer = None
+    if config.arrangements:
+        annealer = Annealer.start(config.arrangements, config.has_only_arrangements, sigma)
+    return Distribution(g, c, leave, annealer)
 
 
 def ask(
@@ -76,10 +83,16 @@ def ask(
     """
     g, c = d.gaussian, d.categories
     categories = None if c is None else c.table.draw(key, Stream.CATEGORIES, count, c.q)
-    if g is None:
-        return Point(None, None, categories), None
-    z = adjust_z(gaussian.sample_z(g, config.variant, key, Stream.GAUSSIAN, count))
-    return config.coordinates.decode(g.mean + g.offsets(z), categories), z
+    points = Point(None, None, categories)
+    z = None
+    if g is not None:
+        z = adjust_z(gaussian.sample_z(g, config.variant, key, Stream.GAUSSIAN, count))
+        points = config.coordinates.decode(g.mean + g.offsets(z), categories)
+    if config.arrangements and d.annealer:
+        is_active = _active_arrangements(config, d.annealer, points, count)
+        drawn = d.annealer.draw(config.arrangements, key, Stream.MOVES, is_active)
+        points = points._replace(arrangements=drawn)
+    return points, z
 
 
 def weigh(config: Config, ranks: jax.Array) -> Weights:
@@ -149,7 +162,20 @@ def tell(
             c = categorical.update_trust_region(c)  # 13
         c = categorical.correct_margin(c, rates.margin)  # 15
 
-    return Distribution(g, c, leave)
+    return Distribution(g, c, leave, d.annealer)
+
+
+def anneal(
+    config: Config, d: Distribution, rates: Rates, points: Point, scores: jax.Array, key: jax.Array
+) -> Distribution:
+    """What `tell` leaves to do for arrangements, which learn from `(λ,)` scores and not ranks."""
+    if not (config.arrangements and d.annealer):
+        return d
+    is_active = _active_arrangements(config, d.annealer, points, len(scores))
+    uniform = random.to_uniform(random.bits(key, Stream.ACCEPTANCE, ()))
+    rate = jnp.broadcast_to(rates.c_a, uniform.shape)
+    told = points.arrangements, is_active, scores
+    return d.replace(annealer=d.annealer.told(config.arrangements, *told, rate, uniform))
 
 
 def keep_sigma_above_rounding(
@@ -172,9 +198,19 @@ def centre(config: Config, d: Distribution) -> Point:
     """The point at the mean, with its integers rounded and the likeliest categories."""
     g, c = d.gaussian, d.categories
     categories = None if c is None else c.table.highest(c.q)
-    if g is None:
-        return Point(None, None, categories)
-    return config.coordinates.decode(g.mean, categories)
+    return point_at(config, None if g is None else g.mean, categories, d.annealer)
+
+
+def point_at(
+    config: Config, mean: jax.Array | None, categories: jax.Array | None, annealer: Annealer | None
+) -> Point:
+    """The point with these `(n,)` coordinates, these `(N_ca,)` categories and that centre."""
+    point = Point(None, None, categories)
+    if mean is not None:
+        point = config.coordinates.decode(mean, categories)
+    if config.arrangements and annealer:
+        point = point._replace(arrangements=annealer.placed_centre(config.arrangements))
+    return point
 
 
 def widened(config: Config, d: Distribution, spread: jax.Array) -> Distribution:
@@ -192,6 +228,15 @@ def widened(config: Config, d: Distribution, spread: jax.Array) -> Distribution:
     sigma = jnp.maximum(g.sigma, spread)
     g = g.replace(sigma=sigma, scaling=g.scaling * factors * (g.sigma / sigma))
     return d.replace(gaussian=g)
+
+
+def _active_arrangements(
+    config: Config, annealer: Annealer, points: Point, count: int
+) -> jax.Array:
+    """`(count, N_ar)`, which codes of arrangements are active under these points' choices."""
+    if config.conditions:
+        return config.conditions.of(points).arrangements
+    return jnp.ones((count, *annealer.centre.shape), bool)
 
 
 def _active_part(

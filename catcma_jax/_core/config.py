@@ -1,28 +1,35 @@
 """What compiled code needs to know of a space and of the optimiser's settings."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from catcma_jax import _checks
+from catcma_jax._annealing.annealer import CANDIDATES_FOR_A_ROW
 from catcma_jax._distributions import rates
 from catcma_jax._distributions.covariance import Diagonal, Eigenbasis
 from catcma_jax._distributions.factor import Factor, FactorWithInverse
 from catcma_jax._distributions.gaussian import Covariance
 from catcma_jax._distributions.low_rank import LowRank
 from catcma_jax._distributions.rates import Rates, Variant
+from catcma_jax._kernels.lanes import run_by_run
 from catcma_jax._kernels.ragged import Ragged
-from catcma_jax._kernels.record import Array, Record, static
+from catcma_jax._kernels.record import Array, Record, Tree, select, static
 from catcma_jax._space.conditions import Conditions
-from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.kinds.arrangements import Arrangements
+from catcma_jax._space.kinds.choices import Choices
+from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.point import Point
 
 if TYPE_CHECKING:
-    from catcma_jax._core.protocols import Proposer, Ranker
+    from catcma_jax._core.protocols import Proposer, Ranker, Region
     from catcma_jax._core.run import BaseRun, Run
 
 MOST_DRAWS = 2**31 - 1
@@ -58,7 +65,9 @@ class Config(Record):
         coordinates: The map between the Gaussian's n coordinates and the reals and integers.
         probabilities: q at the start, `(cells,)`, or `None` without categorical variables.
         rates: The learning rates and margins that a run begins with.
+        region: The legal points, or `None` if all are.
         table: The layout of the categorical variables' probabilities in one array of cells.
+        arrangements: The permutations and subsets, if there are any.
         conditions: When each variable is active, or `None` if all always are.
         dtype: The float type of the search.
         variant: Which of the algorithm's options are on.
@@ -76,7 +85,9 @@ class Config(Record):
     coordinates: Coordinates
     probabilities: Array | None
     rates: Rates
+    region: "Region | None"
     table: Ragged = static()
+    arrangements: Arrangements | None = static()
     conditions: Conditions | None = static()
     dtype: np.dtype = static()
     variant: Variant = static()
@@ -100,10 +111,42 @@ class Config(Record):
         return np.array(self.table.heights, int)
 
     @property
+    def arrangement_count(self) -> int:
+        """N_ar, the number of codes in all permutations and subsets."""
+        return len(self.arrangements.first) if self.arrangements else 0
+
+    @property
+    def code_counts(self) -> Point:
+        """How many codes of each kind a point has."""
+        counts = self.integer_count, len(self.table.heights), self.arrangement_count
+        return Point(self.coordinates.real_count, *counts)
+
+    @property
+    def code_count(self) -> int:
+        """How many codes a point has in all."""
+        return sum(self.code_counts)
+
+    @property
+    def has_only_arrangements(self) -> bool:
+        """Whether it has permutations or subsets, and no other variable."""
+        return 0 < self.arrangement_count == self.code_count
+
+    @property
+    def kinds(self) -> Point:
+        """The `Kind` of each field of a point, with lanes."""
+        choices = Choices(self.category_counts[:, None]) if self.table.heights else None
+        return Point(self.coordinates.reals, self.coordinates.levels, choices, self.arrangements)
+
+    @property
     def active_dimensions(self) -> int:
         """How many of the Gaussian's coordinates can be active at once: n without a `OneOf`."""
         conditions = self.conditions
         return conditions.most_active("reals", "levels") if conditions else self.coordinates.size
+
+    @property
+    def all_constraints(self) -> int:
+        """How many constraints a run sees: an outcome's own, followed by the region's guides."""
+        return self.constraints + (len(self.region.guides) if self.region else 0)
 
     @property
     def covariance_form(self) -> type[Covariance]:
@@ -112,8 +155,8 @@ class Config(Record):
             return LowRank if self.covariance == "low-rank" else Diagonal
         if not self.variant.factored:
             return Eigenbasis
-        # Integer centring, and the injections under constraints, whiten points in each generation.
-        if not (self.integer_count or self.constraints):
+        # Integer centring, and the injections that keep limits, whiten points in each generation.
+        if not (self.integer_count or self.constraints or self.region):
             return Factor
         is_small = self.coordinates.size <= _MOST_INVERTED_DIMENSIONS
         return FactorWithInverse if is_small else Eigenbasis
@@ -151,7 +194,38 @@ class Config(Record):
         coordinates = self.coordinates if lanes else self.coordinates.without_lanes()
         active = self.conditions.of(point, -2 if lanes else -1)
         rest = coordinates.middle()._replace(categories=None if active.categories is None else 0)
+        if self.arrangements:
+            first = self.arrangements.first
+            rest = rest._replace(arrangements=first[:, None] if lanes else first)
         return jax.tree.map(jnp.where, active, point, rest)
+
+    def legal_or(self, point: Point, legal: Point) -> Point:
+        """One point where it is legal, and elsewhere another that is known to be."""
+        if self.region is None or not self.code_count:
+            return point
+        rows = jax.tree.map(lambda x: x[None], point)
+        is_legal = self.region.violations(rows, 1, jax.tree.leaves(point)[0].shape[-1])[0] == 0
+        return select(is_legal, point, legal)
+
+    def run_by_run(self, function: Callable[..., Tree], *arguments: object) -> Tree:
+        """`run_by_run` of `function(config, *arguments)`, where each run has its own configuration.
+
+        Runs differ in that if their bounds or their region are traced.
+        """
+        has_lanes = [x.shape[-1] > 1 for x in jax.tree.leaves(self.coordinates)]
+        if self.region is None and not any(has_lanes):
+            return run_by_run(functools.partial(function, self), *arguments)
+
+        def of_one_run(lane: jax.Array, *arguments: object) -> Tree:
+            def own(x: Array) -> Array:
+                return x if x.shape[-1] == 1 else lax.dynamic_slice_in_dim(x, lane, 1, axis=-1)
+
+            region = self.region and self.region.of_lane(lane)
+            config = self.replace(coordinates=jax.tree.map(own, self.coordinates), region=region)
+            return function(config, *arguments)
+
+        lanes = jax.tree.leaves(arguments)[0].shape[-1]
+        return run_by_run(of_one_run, jnp.arange(lanes, dtype=jnp.int32), *arguments)
 
     def with_default_rates(self) -> Self:
         """The same, with the rates and the decompositions that suit its population size.
@@ -160,13 +234,16 @@ class Config(Record):
             ValueError: If that size is past a limit.
         """
         size, counts, variant = self.rows_per_update, self.category_counts, self.variant
-        draws = size * (self.coordinates.size + int(counts.sum()))
+        of_moves = CANDIDATES_FOR_A_ROW * self.arrangement_count
+        draws = size * (self.coordinates.size + int(counts.sum()) + of_moves)
         advice = "Use a smaller population_size."
         _checks.within_limit("random draws in a generation", draws, MOST_DRAWS, advice)
         self.components.proposer.check_population_size(size)
         named = rates.margins(variant, self.margin, size, self.integer_count, counts)
         if len(counts) and not variant.enhanced:
             named["eta"] = 1 / (len(counts) * (counts - 1))
+        if self.arrangements:
+            named["c_a"] = 1
         is_exact, interval = not variant.factored and self.dtype == np.float64, 1
         if n := self.active_dimensions:
             ranked = size - self.components.ranker.excluded_rows

@@ -31,6 +31,14 @@ def is_feasible(outcome: Outcome, axis: int) -> jax.Array | bool:
     return True if outcome.constraints is None else (outcome.constraints <= 0).all(axis=axis)
 
 
+def guided(config: Config, points: Point, outcomes: Outcome) -> Outcome:
+    """`(λ, ...)` outcomes as a run takes them, with any guides of the region as constraints."""
+    if config.region is None or not config.region.guides:
+        return outcomes
+    parts = outcomes.constraints, config.region.guide_values(points)
+    return outcomes.replace(constraints=jnp.concatenate(jax.tree.leaves(parts), axis=1))
+
+
 class Incumbent(Record):
     """The point that a run would return now. The ranker decides when another replaces it.
 
@@ -48,8 +56,10 @@ class Incumbent(Record):
     def unevaluated(cls, config: Config, point: Point, lanes: int) -> Self:
         """The incumbent of a run that begins at `point`."""
         fitness = jnp.full(lanes, jnp.inf, config.dtype)
-        shape = config.constraints, lanes
-        constraints = jnp.full(shape, jnp.inf, config.dtype) if config.constraints else None
+        constraints = None
+        if count := config.all_constraints:
+            constraints = jnp.full((count, lanes), jnp.inf, config.dtype)
+            constraints = constraints.at[config.constraints :].set(0)  # any guides are met
         return cls(point, Outcome(fitness, constraints), jnp.nan_to_num(-fitness))
 
     @property

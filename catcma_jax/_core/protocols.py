@@ -1,12 +1,13 @@
-"""The two places where a capability plugs into a run.
+"""The places where a capability plugs into a run.
 
-Each is a pytree whose fields are its state, so a run carries the state of only those that it uses.
+The first two are pytrees whose fields are their state, so a run carries only what it uses.
 The abstract methods are all that an implementation needs. The others do nothing by default.
 
 | protocol | decides | default |
 | --- | --- | --- |
 | `Proposer` | which points to evaluate | `sampling.DirectSampler` |
 | `Ranker` | their order, and the incumbent | `ranking.FitnessRanker` |
+| `Region` | which points are legal | none: all are |
 
 A capability that changes the course of a whole search wraps the run instead: it subclasses `Run`.
 """
@@ -22,15 +23,15 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw, Ranking
 from catcma_jax._core.outcome import Incumbent, Outcome
 from catcma_jax._distributions.rates import Rates
-from catcma_jax._kernels.record import Record
+from catcma_jax._kernels.record import Record, static
 from catcma_jax._space.point import Point
 
 if TYPE_CHECKING:
-    from catcma_jax._core.run import Run
+    from catcma_jax._core.run import BaseRun, Run
 
 
 class Component(Record, abc.ABC):
-    """What the two protocols share: a way to make their first state."""
+    """What proposers and rankers share: a way to make their first state."""
 
     @classmethod
     def init(cls, config: Config, distribution: Distribution, incumbent: Incumbent) -> Self:
@@ -145,3 +146,43 @@ class Ranker(Component):
     def uncertainty(self) -> jax.Array | float:
         """`()`, how far above its recorded fitness the incumbent's true value may well lie."""
         return 0
+
+
+class Region(Record, abc.ABC):
+    """The points that may be evaluated. It is part of a `Config`, and has no state.
+
+    Attributes:
+        guides: Which of its values a run also sees as constraints. They are always met, but show
+            where the edges are, and what it costs to keep away from them.
+    """
+
+    guides: tuple[int, ...] = static()
+
+    @abc.abstractmethod
+    def guide_values(self, points: Point) -> jax.Array:
+        """`(count, guides)`, those of `(count, ...)` legal points."""
+
+    @abc.abstractmethod
+    def violations(self, points: Point, count: int, lanes: int) -> jax.Array:
+        """`(count,)`: 0 for each legal one of `(count, ...)` points, and else at least 1."""
+
+    @abc.abstractmethod
+    def first_point(self, config: Config, centre: Point, key: jax.Array) -> tuple[Point, jax.Array]:
+        """A legal point, which is `centre` if that is one, and `()` whether any was found."""
+
+    @abc.abstractmethod
+    def legalised(
+        self, config: Config, run: "BaseRun", draw: Draw, key: jax.Array, may_redraw: bool
+    ) -> Draw:
+        """A run's generation with legal points in the place of illegal ones, from a `(2,)` key.
+
+        If it `may_redraw`, further samples of the run may stand in for them.
+        """
+
+    @abc.abstractmethod
+    def of_lane(self, lane: jax.Array) -> Self:
+        """The region of one lane alone, by its number. Under `vmap` each may have its own."""
+
+    @abc.abstractmethod
+    def take_error(self) -> BaseException | None:
+        """What a user's Python function has raised inside compiled code since the last call."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from catcma_jax._annealing.annealer import UNPLACED
 from catcma_jax._core import algorithm, termination
 from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
@@ -49,7 +50,7 @@ class RandomStart(NamedTuple):
         return cls((for_place < _CHANCE_OF_NEARBY) & may_build, for_sigma, words, spare)
 
     def distribution(self, config: Config, run: "Run", inits: Inits) -> Distribution:
-        """A round Gaussian, with the space's first probabilities."""
+        """A round Gaussian, with the space's first probabilities. An annealer keeps its model."""
         is_nearby = self.is_nearby
         for_sigma = self.for_sigma
         mean = None
@@ -59,7 +60,11 @@ class RandomStart(NamedTuple):
             mean = config.coordinates.start(inits(run.key), len(sigma))
             mean = jnp.where(is_nearby, config.coordinates.encode(run.incumbent.point, mean), mean)
             mean += offsets
-        return algorithm.start(config, mean, sigma)
+        d = algorithm.start(config, mean, sigma)
+        if (old := run.distribution.annealer) and d.annealer:
+            centre = jnp.where(is_nearby, run.incumbent.point.arrangements, UNPLACED)
+            d = d.replace(annealer=old.at(centre).replace(is_alone=d.annealer.is_alone))
+        return d
 
 
 def fresh_start(config: Config, key: jax.Array, inits: Inits) -> Distribution:

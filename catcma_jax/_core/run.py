@@ -38,6 +38,7 @@ class BaseRun(Record, abc.ABC):
         key: The two words of this generation's random key, `(2,)`.
         incumbent: The best that it has found.
         is_start_pending: `()`, 1 while the incumbent is the caller's `start`, not yet evaluated.
+        has_legal_point: `()`, 1 if the incumbent lies in the region; or `None` without a region.
     """
 
     generation: jax.Array
@@ -47,6 +48,7 @@ class BaseRun(Record, abc.ABC):
     key: jax.Array
     incumbent: Incumbent
     is_start_pending: jax.Array
+    has_legal_point: jax.Array | None
 
     @classmethod
     @abc.abstractmethod
@@ -54,8 +56,8 @@ class BaseRun(Record, abc.ABC):
         """A new run from a `(2,)` key. `inits` is what the variables' `init` functions drew."""
 
     @abc.abstractmethod
-    def draw(self, config: Config, key: jax.Array | None = None) -> Draw:
-        """This generation's λ points, led by a pending start; or further ones, from another key."""
+    def sample(self, config: Config, key: jax.Array | None) -> Draw:
+        """The points of `draw`, before any that are illegal have been replaced."""
 
     @abc.abstractmethod
     def update(
@@ -80,15 +82,37 @@ class BaseRun(Record, abc.ABC):
         Its distribution stays, but is widened to at least a `()` `spread` if that is given.
         """
 
+    def draw(self, config: Config, key: jax.Array | None = None) -> Draw:
+        """This generation's λ points, led by a pending start; or further ones, from another key."""
+        draw = self.sample(config, key)
+        if config.region is None:
+            return draw
+        may_redraw = not config.components.proposer.selects_points  # it would pick the same again
+        key = self.key if key is None else key
+        return config.region.legalised(config, self, draw, key, may_redraw)
+
+    @property
+    def legal_point(self) -> Point:
+        """One point that lies in the region, if it `has_legal_point`."""
+        return self.incumbent.point
+
+    @property
+    def fixed_codes(self) -> Point | None:
+        """The codes that every point must have, with -1 for a free variable; or `None`."""
+        return None
+
     def inject(self, config: Config, points: Point) -> Draw:
         """A generation of `(λ, ...)` points that the search has picked, or drew some time ago."""
         size, n, lanes = config.population_size, config.coordinates.size, self.key.shape[-1]
         z = jnp.zeros((size, n, lanes), config.dtype) if n else None
-        return Draw.of(_legal(config, points), z, self.key, size, is_injected=True)
+        return Draw.of(_in_bounds(config, points), z, self.key, size, is_injected=True)
 
     def encode(self, config: Config, points: Point) -> Draw:
         """A generation of the caller's `(λ, ...)` points. Those that `draw` gives stay as drawn."""
-        return given.with_given_points(config, self.draw(config), _legal(config, points))
+        draw = given.with_given_points(config, self.draw(config), _in_bounds(config, points))
+        if config.region is None:
+            return draw
+        return config.region.legalised(config, self, draw, self.key, may_redraw=False)
 
     def with_population_size(self, config: Config) -> Self:
         """The run, ready to go on with a configuration that has another population size."""
@@ -143,6 +167,10 @@ class Run(BaseRun):
         one = jnp.ones(lanes, config.dtype)
         mean = config.coordinates.start(inits, lanes) if config.coordinates.size else None
         distribution, centre = warm.apply(config, algorithm.start(config, mean, one))
+        has_legal_point = None
+        if config.region:
+            centre, is_found = config.region.first_point(config, config.reset_inactive(centre), key)
+            has_legal_point = is_found.astype(jnp.int32)
         incumbent = Incumbent.unevaluated(config, centre, lanes)
         return cls(
             generation=zero,
@@ -152,13 +180,14 @@ class Run(BaseRun):
             key=random.bits(key, Stream.FIRST_KEY, (2,)),
             incumbent=incumbent,
             is_start_pending=zero + int(warm.start is not None),
+            has_legal_point=has_legal_point,
             distribution=distribution,
             termination=termination.init(one),
             proposer=config.components.proposer.init(config, distribution, incumbent),
             ranker=config.components.ranker.init(config, distribution, incumbent),
         )
 
-    def draw(self, config: Config, key: jax.Array | None = None) -> Draw:
+    def sample(self, config: Config, key: jax.Array | None) -> Draw:
         draw = self.propose(config, key)
         draw = draw._replace(points=config.reset_inactive(draw.points))
         if key is None:
@@ -166,15 +195,10 @@ class Run(BaseRun):
         return draw
 
     def propose(self, config: Config, key: jax.Array | None) -> Draw:
-        """The rows of `draw`, before their inactive variables are reset and a start is put in."""
+        """The rows of `sample`, before their inactive variables are reset and a start is put in."""
         if key is not None:
             return self.proposer.propose(config, self, key)
         return self.ranker.insert_points(config, self.proposer.propose(config, self, self.key))
-
-    @property
-    def fixed_codes(self) -> Point | None:
-        """The codes that every point must have, with -1 for a free variable; or `None`."""
-        return None
 
     def update(
         self, config: Config, draw: Draw, outcomes: Outcome, delay: jax.Array | None = None
@@ -213,7 +237,10 @@ class Run(BaseRun):
         d = self.distribution
         if spread is not None:
             d = algorithm.widened(config, d, spread)
+        if config.arrangements and d.annealer:
+            d = d.replace(annealer=d.annealer.without_values(config.arrangements))
         centre = config.reset_inactive(algorithm.centre(config, d))
+        centre = config.legal_or(centre, self.incumbent.point)
         point = select(self.is_start_pending > 0, self.incumbent.point, centre)
         incumbent = Incumbent.unevaluated(config, point, len(self.status))
         return self.replace(
@@ -303,6 +330,7 @@ class Run(BaseRun):
         # A run that learns nothing must not set off a decomposition, which all its batch waits for.
         clock = jnp.where(has_a_value, generation, 1)
         new = algorithm.tell(config, old, rates, points, z, weights, clock, lag)
+        new = algorithm.anneal(config, new, rates, points, ranking.scores, self.key)
         if delay is not None and variant.enhanced:
             new = delays.corrected_sigma(new, rates, delay)
         if variant.normalised_steps:
@@ -311,7 +339,7 @@ class Run(BaseRun):
         return select(has_a_value, learned, (ranker, old))
 
 
-def _legal(config: Config, points: Point) -> Point:
+def _in_bounds(config: Config, points: Point) -> Point:
     """`(λ, ...)` points with their reals within the bounds, and their inactive variables reset."""
     if reals := config.coordinates.reals:
         points = points._replace(reals=reals.legal(points.reals))

@@ -33,7 +33,8 @@ class Status(enum.IntEnum):
         STALLED: It has not improved for a long time, the objective is constant, or a phase of the
             local search has ended.
         DIVERGED: Its spread has grown without bound, or the objective gave -inf.
-        NO_FINITE_VALUE: Every value so far was NaN or +inf. The search keeps looking.
+        NO_FINITE_VALUE: Every value so far was NaN or +inf. The search keeps looking, unless
+            `where` has left it no legal point.
         TARGET_REACHED: `minimize` found a value at or below its target.
         BUDGET_SPENT: `minimize` used up its evaluations.
         TIME_SPENT: `minimize` used up its `max_seconds`.
@@ -161,4 +162,5 @@ def _patience(config: Config) -> int:
     # A category has no neighbours that point the way to it, so it gets several tries.
     tries = max(2, 5 * (config.category_counts.max(initial=1) - 1))
     samples = 10 * config.coordinates.size + discrete * tries / config.variant.mutation_share
+    samples += config.arrangements.move_count if config.arrangements else 0
     return 10 + math.ceil(samples / config.population_size)

@@ -62,6 +62,7 @@ class WarmStart(Record):
             c = categorical.mix_in(c, chosen, 1 / (1 + spread))
             margin = jnp.broadcast_to(config.rates.margin, point.categories.shape)
             c = categorical.correct_margin(c, margin)
+        d = _with_arrangements(d, self.start.arrangements)
         return d.replace(gaussian=g, categories=c), config.reset_inactive(point)
 
 
@@ -94,4 +95,14 @@ def _fitted_to_elite(config: Config, d: Distribution, elite: Point) -> Distribut
         counts = c.table.weighted_counts(elite.categories, to_lanes(weights, len(c.delta)))
         shares = counts / jnp.maximum(c.table.total(counts), jnp.finfo(config.dtype).tiny)
         c = categorical.mix_in(c, shares, 1 - _REMAINING_PROBABILITY)
+    if d.annealer is not None:  # each variable takes the best point that gives it
+        first = jnp.argmax(known(elite).arrangements, axis=0, keepdims=True)
+        d = _with_arrangements(d, jnp.take_along_axis(elite.arrangements, first, axis=0)[0])
     return d.replace(gaussian=g, categories=c)
+
+
+def _with_arrangements(d: Distribution, codes: jax.Array) -> Distribution:
+    """The distribution with any annealer centred on those of `(N_ar,)` codes that are known."""
+    if d.annealer is None:
+        return d
+    return d.replace(annealer=d.annealer.at(jnp.where(codes >= 0, codes, d.annealer.centre)))

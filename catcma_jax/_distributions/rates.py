@@ -88,6 +88,7 @@ class Rates(Record):
         eta: `(N_ca,)`, for the probabilities when there is no trust region.
         margin: `(N_ca,)`, the least probability of a category.
         integer_margin: `()`, the least chance that an integer leaves its value.
+        c_a: `()`, a factor of at most 1 on how far one score moves a permutation or a subset.
     """
 
     c_m: jax.Array
@@ -99,6 +100,7 @@ class Rates(Record):
     eta: jax.Array
     margin: jax.Array
     integer_margin: jax.Array
+    c_a: jax.Array
 
 
 def default_population_size(variables: int, share: float) -> int:

@@ -11,10 +11,12 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.streams import Stream
 from catcma_jax._kernels import random
 from catcma_jax._kernels.record import Record, select
+from catcma_jax._space.kinds import mutation
 from catcma_jax._space.point import Point
 
 _STREAM_OF_NORMALS = Stream.FIRST_FREE + 3
 _STREAM_OF_UNIFORMS = Stream.FIRST_FREE + 4
+_STREAM_OF_ARRANGEMENTS = Stream.FIRST_FREE + 5
 
 # A row keeps its kind of hop. Most changes of a category take one evaluation to judge, and would
 # seldom get a row if they had to wait for one.
@@ -108,6 +110,7 @@ class Chain(Record):
         has_progressed = self.fitness + _PROGRESS * jnp.abs(self.fitness) < self.last_progress
         idle_descents = jnp.where(has_progressed, 0, self.idle_descents + ended)
         size = config.coordinates.size + int(config.category_counts.sum())
+        size += config.arrangements.move_count if config.arrangements else 0
         is_exhausted = idle_descents > max(_LEAST_PATIENCE, _PATIENCE * size)
         return self.replace(
             leader=jnp.where(self.leader == int(Leader.NONE), self.leader, int(Leader.VISITED)),
@@ -120,15 +123,18 @@ class Chain(Record):
         """`(λ, ...)` points for new descents to begin at, from a `(2,)` key."""
         size = config.population_size
         normal = random.normal(key, _STREAM_OF_NORMALS, (size, len(self.home)), config.dtype)
-        counts = [2 + 2 * _MOST_REDRAWN, 3, len(config.category_counts)]
+        of_a_change = mutation.uniforms_of_a_change(self.point)
+        counts = [2 + 2 * _MOST_REDRAWN, of_a_change, len(config.category_counts)]
         words = random.bits(key, _STREAM_OF_UNIFORMS, (size, sum(counts)))
         uniform = random.to_uniform(words).astype(config.dtype)
         for_reals, for_discrete, for_categories = jnp.split(uniform, np.cumsum(counts)[:-1], axis=1)
 
-        categories = None
-        if len(config.category_counts):
-            categories = _index(for_categories, config.category_counts[:, None])
+        kinds = config.kinds
+        categories = kinds.categories and kinds.categories.drawn(for_categories)
         afar = config.coordinates.decode(self.home + normal, categories)
+        if config.arrangements:
+            shuffled = config.arrangements.random(key, _STREAM_OF_ARRANGEMENTS, size)
+            afar = afar._replace(arrangements=shuffled)
         # The leader says nothing of the variables of other branches.
         leader = self.point
         if config.conditions:
@@ -136,9 +142,9 @@ class Chain(Record):
 
         hops = leader._replace(reals=_with_other_reals(config, leader, afar, normal, for_reals))
         row = np.arange(size)[:, None, None]
-        if leader.levels is not None or leader.categories is not None:
+        if any(kinds[1:]):
             is_discrete = size - row - 0.5 < _SHARE_OF_DISCRETE_ROWS * size
-            changed = _with_one_discrete_change(config, leader, for_discrete)
+            changed = mutation.with_one_change(kinds._replace(reals=None), leader, for_discrete)
             hops = _codes_where(is_discrete, changed, hops)
         hops = _codes_where((row == 0) & (self.leader == int(Leader.UNVISITED)), leader, hops)
         return _codes_where(self.leader == int(Leader.NONE), afar, hops)
@@ -156,37 +162,11 @@ def _with_other_reals(
     shaken = reals.values(reals.scaled(leader.reals) + size * normal[:, :count])
 
     place = np.arange(count, dtype=np.int32)[:, None]
-    is_redrawn = place == _index(for_picks[0], count)
+    is_redrawn = place == random.to_index(for_picks[0], count)
     for for_place, for_chance in zip(for_picks[2::2], for_picks[3::2], strict=True):
-        is_redrawn |= (place == _index(for_place, count)) & (for_chance < 0.5)
+        is_redrawn |= (place == random.to_index(for_place, count)) & (for_chance < 0.5)
     redrawn = jnp.where(is_redrawn, afar.reals, leader.reals)
     return jnp.where(for_kind < _CHANCE_OF_A_REDRAW, redrawn, shaken)
-
-
-def _with_one_discrete_change(config: Config, leader: Point, uniform: jax.Array) -> Point:
-    """The leader, with one integer or category changed in each row of `(λ, 3)` uniform draws."""
-    for_variable, for_value, for_sign = jnp.unstack(uniform[:, :, None], axis=1)
-    counts = config.category_counts.astype(np.int32)[:, None]
-    variables = config.integer_count + len(counts)
-    is_changed = np.arange(variables, dtype=np.int32)[:, None] == _index(for_variable, variables)
-    of_levels, of_categories = jnp.split(is_changed, [config.integer_count], axis=1)
-    if grid := config.coordinates.levels:
-        # Jumps of every length up to half of the range occur, and short ones most often.
-        jump = jnp.round(jnp.maximum(grid.last / 2, 1) ** (for_value * for_value))
-        last = grid.last.astype(leader.levels.dtype)
-        goes_up = (leader.levels == 0) | ((for_sign < 0.5) & (leader.levels < last))
-        other = leader.levels + jnp.where(goes_up, jump, -jump).astype(last.dtype)
-        leader = leader._replace(levels=jnp.where(of_levels, other.clip(0, last), leader.levels))
-    if len(counts):
-        other = (leader.categories + 1 + _index(for_value, counts - 1)) % counts
-        leader = leader._replace(categories=jnp.where(of_categories, other, leader.categories))
-    return leader
-
-
-def _index(uniform: jax.Array, count: np.ndarray | int) -> jax.Array:
-    """Uniform draws as whole numbers below `count`."""
-    count = np.asarray(count, np.int32)
-    return jnp.minimum((uniform * count).astype(jnp.int32), count - 1)
 
 
 def _codes_where(mask: jax.Array | np.ndarray, chosen: Point, otherwise: Point) -> Point:

@@ -67,7 +67,7 @@ class GradientRun(Run):
             chain=Chain.begin(point, sampler.distribution.gaussian.mean),
         )
 
-    def draw(self, config: Config, key: jax.Array | None = None) -> Draw:
+    def sample(self, config: Config, key: jax.Array | None) -> Draw:
         descents = self._descents_for(config)
         hops = self.chain.hops(config, self.key if key is None else key)
         is_running = descents.is_running[:, None] > 0
@@ -78,7 +78,7 @@ class GradientRun(Run):
         # No row counts as injected, or every `tell` would hold the code that works out its z.
         steps = self.inject(config, points)
         steps = steps._replace(is_injected=jnp.zeros_like(is_running[:, 0]))
-        return where_needed(is_sampled, lambda _: sampler.draw(config, key), steps).numbered()
+        return where_needed(is_sampled, lambda _: sampler.sample(config, key), steps).numbered()
 
     def update(
         self, config: Config, draw: Draw, outcomes: Outcome, delay: jax.Array | None = None
@@ -86,7 +86,7 @@ class GradientRun(Run):
         draw, outcomes = in_drawn_order(draw, outcomes)
         assert isinstance(outcomes, DifferentiatedOutcome)
         descents = self._descents_for(config)
-        if draw.origin is not None:  # the rows may be late, or the caller's own
+        if draw.origin is not None or config.region:  # rows may be late, given or repaired
             descents = descents.ended_where_codes_differ(draw.points)
         run = self.replace(descents=descents)
         is_sampling = run.turns.is_sampling > 0

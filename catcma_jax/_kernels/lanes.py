@@ -5,6 +5,7 @@ each. Shapes in docstrings leave it out. A scalar is `(lanes,)` and a vector `(n
 broadcasting makes such code read as if it were written for one run.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from jax import lax
 
 from catcma_jax._jax_internals.layouts import row_major
 from catcma_jax._kernels.fusion import vary_with
-from catcma_jax._kernels.program import Program
+from catcma_jax._kernels.program import Program, programs_in
 from catcma_jax._kernels.record import Tree, select
 
 
@@ -39,9 +40,8 @@ def in_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         return lanes_first(split)
 
     def call(shared: Any, *runs: Any) -> Any:
-        programs = [x for x in jax.tree.leaves(shared, _is_program) if _is_program(x)]
         # A collective over the caller's axis, or a type that shards it, needs it to stay as it is.
-        is_plain = any(program.operations.has_effects for program in programs)
+        is_plain = any(program.operations.has_effects for program in programs_in(shared))
         is_plain |= bool(jax.sharding.get_abstract_mesh().explicit_axes)
         return _with_automatic_sharding(traced if is_plain else custom)(shared, *runs)
 
@@ -100,6 +100,22 @@ def run_by_run(function: Callable[..., Tree], *arguments: Any) -> Tree:
     if len(jax.tree.leaves(runs)[0]) == 1:
         return jax.tree.map(lambda x: x[..., None], function(*jax.tree.map(lambda x: x[0], runs)))
     return lanes_last(lax.platform_dependent(*runs, cpu=in_turn, default=jax.vmap(function)))
+
+
+def never_batched_on_the_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """A function of arrays, which the CPU calls in turn under a `vmap` that the lanes do not take.
+
+    Two batched LAPACK calls at once can fill the thread pool that each of them then waits for.
+    """
+
+    def together(size: int, _: None, *arguments: jax.Array) -> Tree:
+        def in_turn(*arguments: jax.Array) -> Tree:
+            return lax.map(lambda each: call(None, *each), arguments)
+
+        return lax.platform_dependent(*arguments, cpu=in_turn, default=jax.vmap(function))
+
+    call = _with_vmap_rule(lambda _, *arguments: function(*arguments), together)
+    return functools.partial(call, None)
 
 
 def where_needed(

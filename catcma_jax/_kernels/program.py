@@ -94,6 +94,14 @@ class Program(Record):
             return self
         return self.replace(batches=(*self.batches, (size, tuple(map(bool, has_axis.data)))))
 
+    def of_lane(self, lane: jax.Array) -> Self:
+        """The program with the data of one lane alone, by its `()` number."""
+        data = self.data
+        for size, has_axis in reversed(self.batches):
+            data = [x[lane % size] if has else x for x, has in zip(data, has_axis, strict=True)]
+            lane //= size
+        return self.replace(data=data, batches=())
+
     def _over_batch(
         self,
         function: Callable[..., Any],
@@ -136,3 +144,9 @@ def _can_vmap(program: Program, examples: tuple[chex.ArrayTree, ...]) -> bool:
     except Exception:  # JAX has no one type for this, and any other fault shows again in the loop
         return False
     return True
+
+
+def programs_in(tree: object) -> list[Program]:
+    """All those in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Program))
+    return [node for node in nodes if isinstance(node, Program)]

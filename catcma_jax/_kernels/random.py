@@ -56,6 +56,11 @@ def next_key(key: jax.Array) -> jax.Array:
     return key + np.array([[1], [0]], np.uint32)
 
 
+def nth_key(key: jax.Array, number: jax.Array) -> jax.Array:
+    """The key for a loop's round with this int32 `number`, the same in all lanes."""
+    return key + number.astype(jnp.uint32) * np.array([[0], [1]], np.uint32)
+
+
 def split(key: jax.Array, count: int) -> jax.Array:
     """The keys of `jax.random.split`, from one `(2,)` key without lanes to `count` lanes."""
     a, b = threefry(key, np.uint32(0), jnp.arange(count, dtype=jnp.uint32)[None])
@@ -73,6 +78,12 @@ def normal(key: jax.Array, stream: int, shape: tuple[int, ...], dtype: np.dtype)
 def to_uniform(word: jax.Array) -> jax.Array:
     """Random words as float32 draws from the open unit interval."""
     return ((word >> 8) | 1).astype(jnp.int32).astype(jnp.float32) * 2.0**-24
+
+
+def to_index(uniform: jax.Array, count: jax.Array | np.ndarray | int) -> jax.Array:
+    """Uniform draws as int32 numbers below `count`."""
+    count = count if isinstance(count, jax.Array) else np.asarray(count, np.int32)
+    return jnp.minimum((uniform * count).astype(jnp.int32), count - 1)
 
 
 def to_normal(first: jax.Array, second: jax.Array) -> jax.Array:

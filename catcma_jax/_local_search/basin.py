@@ -29,5 +29,5 @@ class Basin(Record):
 
     def after(self, ended: Progress, g: Gaussian | None) -> Self:
         """The basin once a phase has `ended`, with `g` as its last Gaussian."""
-        has_adapted = ~ended.is_in(Phase.COORDINATE_SCAN, Phase.DISCRETE_STEP)
+        has_adapted = ~ended.is_in(Phase.COORDINATE_SCAN, Phase.DISCRETE_STEP, Phase.ANNEALING)
         return select(ended.has_won & has_adapted, type(self)(g, ended.median_gap), self)

@@ -74,7 +74,7 @@ def fixed_plus_one(config: Config, point: Point, index: jax.Array) -> Point:
         chosen = jnp.where(np.arange(len(chosen), dtype=np.int32)[:, None] == column, row, chosen)
         conditions = config.conditions
         categories = 1 + (conditions.leading_to(column, chosen) if conditions else chosen)
-    return Point(None, levels, categories)
+    return Point(None, levels, categories, jax.tree.map(jnp.zeros_like, point.arrangements))
 
 
 def active_codes(config: Config, point: Point) -> Point:

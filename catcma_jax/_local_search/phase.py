@@ -25,6 +25,7 @@ class Phase(enum.IntEnum):
         DISCRETE_STEP: One generation of the discrete search, with the incumbent's reals.
         RESUMED_SEARCH: The Gaussian of a neighbour that has won goes on, with every variable free.
         REFINING_SEARCH: A narrow new search around what a scan or the discrete search has found.
+        ANNEALING: A cycle of the annealer, with the incumbent's values for all other variables.
     """
 
     SEARCH = 0
@@ -36,6 +37,7 @@ class Phase(enum.IntEnum):
     DISCRETE_STEP = 6
     RESUMED_SEARCH = 7
     REFINING_SEARCH = 8
+    ANNEALING = 9
 
 
 RANDOM_SEARCHES = Phase.SEARCH, Phase.DAMPED_SEARCH
@@ -56,7 +58,7 @@ class Opening(NamedTuple):
         sigma: `()`, the σ of a new one.
         give_up_distance: `()`. The phase is abandoned once its best score lies this many median
             gaps above the incumbent's fitness.
-        fixed_plus_one: For each integer and categorical variable, 1 more than the code that the
+        fixed_plus_one: For each code but the reals, 1 more than the value that the
             phase fixes it at, or 0 if it is free.
     """
 

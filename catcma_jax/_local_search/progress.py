@@ -26,7 +26,7 @@ _LEAST_AGE = 3
 _MEDIAN_OVER_SECOND = 4
 # A search with categories has converged far enough at a median gap of this share of its scores.
 _FIRST_TOLERANCE = 1e-10
-_COARSE_FIRST_TOLERANCE = 1e-4  # if branches or a discrete search may well change the categories
+_COARSE_FIRST_TOLERANCE = 1e-4  # if another phase may well change the choices
 _LATER_TOLERANCE = 1e-14
 _NEIGHBOUR_TOLERANCE = 0.01  # the same for a neighbour's search, as a share of its improvement
 # A phase without improvement is abandoned at this share of its first median gap.
@@ -132,10 +132,12 @@ class Progress(Record):
         has_converged |= self.is_in(*SEARCHES) & should_pause
         is_futile = progress._is_futile(ranking.best_score, before)
         is_over = jnp.where(progress.has_won, has_converged, is_futile)
-        if discrete.is_used(config) and not config.coordinates.real_count:
+        if (discrete.is_used(config) or config.arrangements) and not config.coordinates.real_count:
             is_over |= stagnation >= _discrete_patience(config)
         is_over &= (progress.age >= _LEAST_AGE) & (ranking.best_score < jnp.inf)
         is_over |= self.is_in(Phase.SCREENING, Phase.COORDINATE_SCAN, Phase.DISCRETE_STEP)
+        if annealer := new.distribution.annealer:
+            is_over = jnp.where(annealer.is_alone > 0, annealer.has_ended_a_cycle, is_over)
         return progress.replace(is_over=is_over.astype(jnp.int32))
 
     def _next_median_gap(self, config: Config, ranking: Ranking) -> jax.Array:
@@ -152,11 +154,14 @@ class Progress(Record):
         return jnp.where(self.age > 0, _MEMORY * old + (1 - _MEMORY) * limited, latest)
 
     def _next_score_range(self, points: Point, ranking: Ranking) -> jax.Array:
-        """`()`, a running maximum of the range of scores. It decays only while categories vary."""
-        if points.categories is None:
+        """`()`, a running maximum of the range of scores. It decays only while choices vary.
+
+        Those are categories and arrangements.
+        """
+        if not (unordered := jax.tree.leaves(points[2:])):
             return self.score_range
         worst = greatest(jnp.where(ranking.scores < jnp.inf, ranking.scores, -jnp.inf))
-        do_vary = rows_differ(points.categories)
+        do_vary = rows_differ(jnp.concatenate(unordered, axis=1))
         old = jnp.where(do_vary, _MEMORY * self.score_range, self.score_range)
         return jnp.maximum(old, jnp.nan_to_num(worst - ranking.best_score, neginf=0))
 
@@ -167,10 +172,10 @@ class Progress(Record):
         rounding = 2 * float(jnp.finfo(config.dtype).eps) * jnp.abs(best_score)
         has_stagnated = stagnation * config.population_size > 2 * config.coordinates.size
         tolerance = jnp.where(has_stagnated, rounding, 0)
-        if len(config.category_counts):
-            is_coarse = config.conditions or discrete.is_used(config)
+        if any(config.code_counts[2:]):
+            is_coarse = config.conditions or config.arrangements or discrete.is_used(config)
             at_first = _COARSE_FIRST_TOLERANCE if is_coarse else _FIRST_TOLERANCE
-            share = jnp.where(is_first, at_first, _LATER_TOLERANCE)
+            share = jnp.where(is_first | bool(config.arrangements), at_first, _LATER_TOLERANCE)
             coarse = jnp.maximum(tolerance, share * self.score_range)
             tolerance = jnp.where(self.is_in(Phase.POLISH), tolerance, coarse)
         is_neighbour = self.is_in(Phase.NEIGHBOUR_SEARCH)

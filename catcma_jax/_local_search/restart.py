@@ -16,7 +16,7 @@ from catcma_jax._kernels.record import select
 from catcma_jax._local_search import neighbours, transitions
 from catcma_jax._local_search.discrete.search import DiscreteSearch, combines_moves
 from catcma_jax._local_search.phase import RANDOM_SEARCHES, Opening, Phase, is_one_of
-from catcma_jax._local_search.phases import follow_up, random_search, sweep
+from catcma_jax._local_search.phases import annealing, follow_up, random_search, sweep
 from catcma_jax._local_search.state import LocalSearch
 from catcma_jax._local_search.transitions import Choice, If
 from catcma_jax._space.point import Point, of_coordinates, overridden
@@ -55,6 +55,7 @@ def next_phase(
 
     d = _around(config, run.incumbent.point, progress.fixed_codes, jnp.asarray(opening.sigma))
     d = d.replace(gaussian=select(jnp.asarray(opening.resumes), search.basin.gaussian, d.gaussian))
+    d = d.replace(annealer=annealing.annealer_for(config, progress, run))
     d = where_needed(when & progress.is_in(*RANDOM_SEARCHES), random_start, d)
     discrete = search.discrete
     if discrete is not None:
@@ -76,6 +77,9 @@ def _in_next_phase(
         If.DISCRETE_SEARCH_IS_DUE: has_discrete and ended.has_won | combines_moves(config),
         If.DISCRETE_SEARCH_GOES_ON: run.continues_search,
         If.OPTIMUM_HAS_MOVED: sweep.has_moved_optimum(config, ended, search.basin),
+        If.ANNEALING_GOES_ON: annealing.goes_on(config, run),
+        If.ANNEALING_HAS_WON: search.annealing is not None and ended.has_won,
+        If.ANNEALING_IS_DUE: search.annealing is not None and search.annealing.is_due(config),
         If.EARLY_SCAN_IS_DUE: scans_may_pay & search.scans.come_early & search.follow_up.is_polish,
         If.FIRST_SWEEP_GOES_ON: neighbour.is_in_first_sweep,
         If.FOLLOW_UP_IS_OWED: search.follow_up.is_owed,
@@ -113,6 +117,7 @@ def _opening(config: Config, search: LocalSearch, incumbent: Point, uniform: jax
         **follow_up.openings(incumbent),
         **search.sweep.openings(config, incumbent),
         **search.scans.openings(incumbent, uniform),
+        **annealing.openings(incumbent),
     }
     opening = Opening(
         resumes=jnp.zeros_like(uniform, bool),

@@ -45,6 +45,9 @@ class LocalSearchRun(Run):
         if (discrete := self.local_search.discrete) is not None:
             proposed = discrete.points(config, self.incumbent, points)
             points = select(progress.is_in(Phase.DISCRETE_STEP), proposed, points)
+        if config.arrangements and points.reals is not None:
+            held = points._replace(reals=self.incumbent.point.reals)
+            points = select(progress.is_in(Phase.ANNEALING), held, points)
         points = scan.scanned_points(config, self, points, progress.is_in(Phase.COORDINATE_SCAN))
         return draw._replace(points=points)
 
@@ -54,6 +57,9 @@ class LocalSearchRun(Run):
         search = self.local_search
         rates = random_search.damped(self.rates, search.progress.is_in(Phase.DAMPED_SEARCH))
         new, ranking = self.replace(rates=rates).ranked_update(config, draw, outcomes, delay)
+        if annealer := new.distribution.annealer:  # alone, it leaves the rest nothing to learn from
+            kept = self.distribution.replace(annealer=annealer)
+            new = new.replace(distribution=select(annealer.is_alone > 0, kept, new.distribution))
 
         scans = search.scans.observed(ranking)
         progress = search.progress.observed(

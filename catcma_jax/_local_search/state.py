@@ -10,6 +10,7 @@ from catcma_jax._kernels.record import Record
 from catcma_jax._local_search.basin import Basin
 from catcma_jax._local_search.discrete import search as discrete
 from catcma_jax._local_search.discrete.search import DiscreteSearch
+from catcma_jax._local_search.phases.annealing import Annealing
 from catcma_jax._local_search.phases.follow_up import FollowUp
 from catcma_jax._local_search.phases.scan import Scans
 from catcma_jax._local_search.phases.sweep import Sweep
@@ -26,6 +27,7 @@ class LocalSearch(Record):
         sweep: Which neighbours have been tried.
         scans: What the coordinate scans have gained.
         discrete: The discrete search, or `None` if this space has none.
+        annealing: The annealer's share of the time, or `None` without arrangements.
     """
 
     progress: Progress
@@ -34,6 +36,7 @@ class LocalSearch(Record):
     sweep: Sweep
     scans: Scans
     discrete: DiscreteSearch | None
+    annealing: Annealing | None
 
     @classmethod
     def first(cls, config: Config, run: Run) -> Self:
@@ -48,6 +51,7 @@ class LocalSearch(Record):
             sweep=Sweep(neighbour=count, passed=count),
             scans=Scans.none_yet(config, zero),
             discrete=DiscreteSearch.zeros(config, incumbent) if discrete.is_used(config) else None,
+            annealing=Annealing(owed=count) if config.arrangements else None,
         )
 
     def after_phase(self, config: Config, run: Run) -> Self:
@@ -58,4 +62,5 @@ class LocalSearch(Record):
             follow_up=self.follow_up.after(config, ended, self.scans.come_early),
             sweep=self.sweep.after(ended),
             scans=self.scans.after(ended),
+            annealing=self.annealing and self.annealing.after(config, ended),
         )

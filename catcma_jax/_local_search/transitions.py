@@ -20,6 +20,9 @@ class If(enum.Enum):
     )
     DISCRETE_SEARCH_GOES_ON = "The discrete search has not yet run out of patience."
     OPTIMUM_HAS_MOVED = "The screened category has moved the optimum of the reals."
+    ANNEALING_GOES_ON = "Its cycle is not over, or the space has nothing but arrangements."
+    ANNEALING_HAS_WON = "It has found a new incumbent, to which the other variables should adapt."
+    ANNEALING_IS_DUE = "A search has won, or the annealer is behind its share of the time."
     EARLY_SCAN_IS_DUE = "Costly evaluations have failed, and a search has paused for scans."
     FIRST_SWEEP_GOES_ON = "A category is left that was not tried since a search last won."
     FOLLOW_UP_IS_OWED = "The phase that found the incumbent stopped before it had converged."
@@ -48,6 +51,7 @@ _ANY = tuple(Phase)
 _SCREENING = (Phase.SCREENING,)
 _SCAN = (Phase.COORDINATE_SCAN,)
 _DISCRETE_STEP = (Phase.DISCRETE_STEP,)
+_ANNEALING = (Phase.ANNEALING,)
 
 # A run begins with a `SEARCH`. Whenever a phase ends, the first row that applies gives the next.
 # `SEARCHES` are the phases with every variable free. A phase *wins* if it finds a new incumbent.
@@ -57,6 +61,9 @@ TRANSITIONS = (
     Transition(SEARCHES,       If.DISCRETE_SEARCH_IS_DUE,  Phase.DISCRETE_STEP),
     Transition(_DISCRETE_STEP, If.DISCRETE_SEARCH_GOES_ON, Phase.DISCRETE_STEP),
     Transition(_SCREENING,     If.OPTIMUM_HAS_MOVED,       Phase.NEIGHBOUR_SEARCH),
+    Transition(_ANNEALING,     If.ANNEALING_GOES_ON,       Phase.ANNEALING),
+    Transition(_ANNEALING,     If.ANNEALING_HAS_WON,       Choice.FOLLOW_UP),
+    Transition(_ANY,           If.ANNEALING_IS_DUE,        Phase.ANNEALING),
     Transition(_ANY,           If.EARLY_SCAN_IS_DUE,       Phase.COORDINATE_SCAN),
     # The discrete search has tried every choice once, and a sweep through many would take long.
     Transition(_DISCRETE_STEP, If.FOLLOW_UP_IS_OWED,       Choice.FOLLOW_UP),

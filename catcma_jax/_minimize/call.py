@@ -12,11 +12,11 @@ from typing import Any
 import jax
 
 from catcma_jax import _checks, _interrupts
-from catcma_jax._ask_tell.earlier import read_evaluations
 from catcma_jax._checkpoint import storage
 from catcma_jax._checkpoint.lock import WriteLock
 from catcma_jax._checkpoint.objective_record import ObjectiveRecord
 from catcma_jax._checkpoint.search import Checkpoint, StoredSearch, in_units_of
+from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import (
     check_names,
     configure_search,
@@ -28,7 +28,9 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.termination import Status
 from catcma_jax._jax_internals.backends import cpu_device
 from catcma_jax._jax_internals.tracing import is_outermost
+from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Array
+from catcma_jax._legality.predicates import PythonWhere, Where
 from catcma_jax._minimize.compiled_loop import CompiledLoop
 from catcma_jax._minimize.errors import attach_result
 from catcma_jax._minimize.loop import Loop
@@ -43,9 +45,15 @@ from catcma_jax._results.result import Result
 from catcma_jax._results.trials import TrialRecord
 from catcma_jax._search.devices import check_size, on_the_cpu, place
 from catcma_jax._search.runs import InitialValues
-from catcma_jax._search.stages import MOST_EVALUATIONS, STRATEGIES, make_stages, traced_inits
+from catcma_jax._search.stages import (
+    MOST_EVALUATIONS,
+    STRATEGIES,
+    make_stages,
+    traced_bounds,
+    traced_inits,
+)
 from catcma_jax._space.space import Space
-from catcma_jax._study.known import as_trials
+from catcma_jax._study.known import as_trials, read_known
 from catcma_jax._study.plan import Plan, configured
 from catcma_jax._workers.choice import Workers
 
@@ -59,6 +67,7 @@ class Call:
     objective: Objective
     max_evaluations: int
     max_seconds: float | None
+    where: Where | None
     runs: int | None
     restarts: str | None
     jit: bool
@@ -78,6 +87,7 @@ class Call:
             self.runs = _checks.whole_number("runs", self.runs, 1, MOST_RUNS)
         self.jit = _checks.flag("jit", self.jit)
         self.shard_population = _checks.flag("shard_population", self.shard_population)
+        self.where = regions.checked(self.where)
         _checks.one_of("restarts", self.restarts, STRATEGIES)
         _checks.one_of("progress", self.progress, (None, True, False))
         self._check_combinations()
@@ -104,13 +114,19 @@ class Call:
                     space, config = self._configure(variables, arguments)
                     if known is not None and self.jit:
                         raise ValueError("known needs jit=False. A compiled search takes earlier.")
-                    given = read_evaluations(space, () if known is None else known, "known", True)
-                    trials = as_trials(config, known, given)
-                    initial = InitialValues.of(space, key, start, earlier, given, self.runs, target)
                     if self.jit:
-                        loop = self._compiled_loop(space, config, initial)
+                        initial = InitialValues.of(
+                            space, key, start, earlier, (), self.runs, target
+                        )
+                        loop = self._compiled_loop(variables, space, config, initial)
                     else:
-                        loop = self._python_loop(space, config, initial, trials)
+                        config, where = regions.with_python_region(space, config, self.where)
+                        given = read_known(space, config, known, where)
+                        initial = InitialValues.of(
+                            space, key, start, earlier, given, self.runs, target
+                        )
+                        trials = as_trials(config, known, given)
+                        loop = self._python_loop(space, config, initial, trials, where)
                 with contextlib.nullcontext() if self.jit else _interrupts.held():
                     return self._run(loop)
             except BaseException as error:
@@ -157,12 +173,17 @@ class Call:
         return Checkpoint(lock, space, config, shared, key, record, difference)
 
     def _python_loop(
-        self, space: Space, config: Config, initial: InitialValues, known: list[TrialRecord]
+        self,
+        space: Space,
+        config: Config,
+        initial: InitialValues,
+        known: list[TrialRecord],
+        where: PythonWhere | None,
     ) -> Loop:
         objective, workers = self.objective, self.workers
         stages = make_stages(config, traced_inits(space, ()), self.restarts, self._budget, False)
         declared = objective.declared_counts
-        plan = Plan(space, stages, initial, self.runs, declared, known, objective.with_key)
+        plan = Plan(space, stages, initial, self.runs, declared, known, objective.with_key, where)
         pool = None
         if workers.executor is not None or workers.policy:
             pool = workers.pool(objective.fn, objective.args)
@@ -172,7 +193,9 @@ class Call:
         kind = AsynchronousLoop if (workers.count or 1) > 1 else SynchronousLoop
         return kind(plan, checkpoint, objective, pool)
 
-    def _compiled_loop(self, space: Space, config: Config, initial: InitialValues) -> Loop:
+    def _compiled_loop(
+        self, variables: object, space: Space, config: Config, initial: InitialValues
+    ) -> Loop:
         if self._budget < (size := config.population_size):
             raise ValueError(
                 f"max_evaluations={self._budget} is less than one generation of {size}. Raise it,"
@@ -180,18 +203,24 @@ class Call:
             )
         objective, layout = self.objective, (self.runs, self.devices, self.shard_population)
         count = place(config, *layout, data=()).points_on_a_device(size)
-        traced = objective.trace(space, count, initial, uses_gradient(config))
-        inits = traced_inits(space, initial)
-        if jax.sharding.get_abstract_mesh().manual_axes:
-            # Under `shard_map` the runs vary over the same devices as the data of these two, which
-            # only the first trace has shown.
-            varying = initial, traced, inits
+
+        def trace_all(varying: object) -> tuple[TracedObjective, Program | None, Config]:
             traced = objective.trace(space, count, varying, uses_gradient(config))
-            inits = traced_inits(space, varying)
+            with_region = regions.with_traced_region(space, config, self.where, varying)
+            return traced, traced_inits(space, varying), with_region
+
+        bounds = traced_bounds(variables, space)
+        programs = trace_all((initial, bounds))
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            # Under `shard_map` the runs vary over the same devices as the data of the user's
+            # functions, which only the first trace has shown.
+            programs = trace_all((initial, bounds, programs))
+        traced, inits, config = programs
         counts = traced.outcome_format
         config = with_counts(config, counts.objectives, counts.constraints)
-        placement = place(config, *layout, data=(traced, inits))
+        placement = place(config, *layout, data=(traced, inits, config.region))
         stages = make_stages(config, inits, self.restarts, self._budget, jit=True)
+        stages = [stage.replace(bounds=bounds) for stage in stages]
         checkpoint = self._checkpoint(space, config, initial.key, traced)
         return CompiledLoop(space, stages, placement, checkpoint, objective, traced, initial)
 

@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 
 from catcma_jax import _checks
+from catcma_jax._annealing.annealer import CANDIDATES_FOR_A_ROW
 from catcma_jax._checkpoint.search import Checkpoint
+from catcma_jax._configuration import regions
 from catcma_jax._configuration.components import uses_gradient
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._core.termination import Status, is_finished
@@ -17,7 +19,7 @@ from catcma_jax._jax_internals.tracing import is_outermost
 from catcma_jax._kernels.fusion import materialised, vary_with
 from catcma_jax._kernels.lanes import in_lanes
 from catcma_jax._kernels.loops import repeat_in_blocks
-from catcma_jax._kernels.program import Program
+from catcma_jax._kernels.program import Program, programs_in
 from catcma_jax._kernels.record import Array, Record, static
 from catcma_jax._minimize import gradients
 from catcma_jax._minimize.loop import Loop, Progress
@@ -75,9 +77,16 @@ class CompiledLoop(Loop):
         self._traced_stage, self._traced = 0, placement.put(lax.stop_gradient(traced))
         self._generations = 0  # between two pauses; or 0 until this stage's program is compiled
         self._is_result_compiled = False
-        is_shared = traced.searched.operations.is_shared
+        is_shared = all(
+            x.operations.is_shared for x in programs_in((traced.searched, stages[0].config))
+        )
         self._jit = functools.cache(functools.partial(jit_by_structure, _advance, is_shared))
-        self.search = placement.beside_data(vary_with(self._first_runs(initial), traced))
+        self._limits = [stages[0].config.region, stages[0].bounds]
+        first = vary_with(self._first_runs(initial), (traced, self._limits))
+        self.search = placement.beside_data(first)
+        if self.stage.config.region and not self.is_in_a_trace:
+            has_legal_point = placement.fetched(first.run.has_legal_point)
+            regions.require_a_legal_point(self.stage.config, has_legal_point)
 
     @property
     def stage(self) -> Stage:
@@ -154,7 +163,7 @@ class CompiledLoop(Loop):
         (snapshot, values), traced = self._snapshot(stop), self._differentiable
         aux = traced.aux_of(snapshot.aux)
         result = runs.result(snapshot, self.space, traced.outcome_format, values, aux)
-        return gradients.attach(result, traced, snapshot.aux.get("key"))
+        return gradients.attach(result, traced, snapshot.aux.get("key"), self._limits)
 
     def save(self) -> None:
         if self.checkpoint:
@@ -196,6 +205,7 @@ class CompiledLoop(Loop):
         """Whether a generation is so little work that compiling quickly matters more."""
         config = self.stage.config
         per_point = config.coordinates.size + sum(config.table.heights)
+        per_point += CANDIDATES_FOR_A_ROW * config.arrangement_count
         draws = self.placement.lanes * config.population_size * per_point
         return draws <= _FEW_DRAWS and self._traced.searched.operations.is_cheap
 
@@ -250,7 +260,8 @@ def _advance(task: _Task, search: Search) -> Search:
 
 def _generations(task: _Task, search: Search) -> Search:
     """Restart, draw, evaluate and update, until no run goes on or enough generations are made."""
-    stage, config = task.stage, task.stage.config
+    stage = task.stage.with_own_bounds(search.status)
+    config = stage.config
     components = config.components
 
     def step(carry: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
@@ -258,7 +269,8 @@ def _generations(task: _Task, search: Search) -> Search:
         draw = materialised(search.run.draw(config))
         outcomes = _evaluate(task, draw.points, search.run.objective_key())
         draw = draw._replace(origin=None, is_given=None, number=None)
-        if not (components.proposer.selects_points or components.ranker.injects_points(config)):
+        injects = components.proposer.selects_points or components.ranker.injects_points(config)
+        if not (injects or config.region):
             draw = draw._replace(is_injected=None)
         size = config.population_size
         return searches.update(stage, search, draw, outcomes, search.is_running, size), carry[1] - 1

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import SymbolicZero
 
 from catcma_jax import _checks
 from catcma_jax._jax_internals.derivatives import unknown_tangent
@@ -23,18 +23,28 @@ from catcma_jax._space.point import Point
 
 _NO_GRADIENT = (
     "Of a Result, only fitness has a gradient: only a first derivative, and only with respect to"
-    " what no constraint reads. How params, the other fields and a Front change is not known: put"
-    " them through jax.lax.stop_gradient."
+    " what no constraint, bound or where reads. How params, the other fields and a Front change is"
+    " not known: put them through jax.lax.stop_gradient."
 )
 
 
 def attach(
-    result: Result | Front, objective: TracedObjective, key: jax.Array | None
+    result: Result | Front, objective: TracedObjective, key: jax.Array | None, limits: object
 ) -> Result | Front:
     """The result of a search that ran on stopped gradients, with derivatives for the data.
 
-    `key` is that of the incumbent's evaluation, if the objective takes one.
+    `key` is that of the incumbent's evaluation, if the objective takes one. `limits` is a pytree
+    of what `where` and any traced bounds read. They move the minimum at a rate that is not known.
     """
+    moving = [jnp.copy(x) for x in jax.tree.leaves(limits) if _checks.is_traced(x)]
+    result = _with_data(result, objective, key)
+    return _without_derivative(result, moving) if moving else result
+
+
+def _with_data(
+    result: Result | Front, objective: TracedObjective, key: jax.Array | None
+) -> Result | Front:
+    """The result, with derivatives for what the objective reads."""
     if not _checks.is_traced(objective.program):
         return result
     # Under `jit`, `custom_jvp` fails on a NumPy array that a `vmap` maps over. A copy is JAX's own.
@@ -79,7 +89,7 @@ def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def _without_derivative(tree: Tree, data: list[jax.Array]) -> Tree:
-    """`tree`, with a derivative that is an error to ask for if any of `data` has a tangent."""
+    """`tree`, whose derivative is an error to ask for if any of `data` has a tangent."""
     return tree
 
 
@@ -87,13 +97,13 @@ def _without_derivative(tree: Tree, data: list[jax.Array]) -> Tree:
 def _without_derivative_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     cause = next(filter(_is_nonzero, tangents[1]), None)
 
-    def tangent(x: Any) -> Any:
+    def tangent(x: Any, own: Any) -> Any:
         if cause is None or not jnp.issubdtype(x.dtype, jnp.floating):
-            return zero_from_primal(x, symbolic_zeros=True)
+            return own
         unknown = unknown_tangent(jnp.sum(cause).real.astype(x.dtype), _NO_GRADIENT)
         return jnp.broadcast_to(unknown, x.shape)
 
-    return _without_derivative(*primals), jax.tree.map(tangent, primals[0])
+    return _without_derivative(*primals), jax.tree.map(tangent, primals[0], tangents[0])
 
 
 def _is_nonzero(tangent: Any) -> bool:

@@ -23,6 +23,7 @@ def minimize(
     args: tuple[Any, ...] = (),
     with_key: bool = False,
     batched: bool = False,
+    where: Callable[..., object] | None = None,
     start: Any = None,
     earlier: Any = None,
     known: Any = None,
@@ -46,13 +47,17 @@ def minimize(
 
     Args:
         fn: Maps one point, the space with values for its variables, to a scalar or an `Outcome`.
-        space: A pytree whose leaves are `Float`, `Int`, `Ordinal`, `Categorical` or `OneOf`.
+        space: A pytree whose leaves are `Float`, `Int`, `Ordinal`, `Categorical`, `Permutation`,
+            `Subset` or `OneOf`. The arguments of a `Float` may be traced.
         key: A typed key, a legacy key or an integer seed.
         max_evaluations: The budget of each run, restarts included. It is never exceeded.
         args: Further arguments of `fn`, last in its call. Arrays among them may be traced.
         with_key: Call `fn(params, key, *args)`. A generation's points share one key. It turns
             `noisy` on, unless that is given.
         batched: `fn` takes points with a leading axis `(count,)`, and returns a value for each.
+        where: A cheap function of one point that says whether it is legal: booleans that must be
+            true, or numbers that must be at most 0. No other point is evaluated or returned. With
+            `jit=False` it is any Python function, and otherwise JAX.
         start: A point to centre the search on and to evaluate first. It may be traced, a dict
             in it may leave out variables, and with `runs` a value may have that leading axis.
         earlier: Evaluations that show where to begin, as `(params, fitness)` pairs, a `Result`
@@ -95,6 +100,7 @@ def minimize(
         Objective(fn, args, with_key, batched, is_multi_objective=False),
         max_evaluations,
         max_seconds,
+        where=where,
         runs=runs,
         restarts=restarts,
         jit=jit,

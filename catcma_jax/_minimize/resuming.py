@@ -32,8 +32,9 @@ def difference_at_incumbent(objective: TracedObjective, stored: StoredSearch) ->
     descent = np.ptp(seen if is_front else seen[np.isfinite(seen)], axis=0)
     if not np.allclose(new.fitness, old.fitness, _RELATIVE, _OF_THE_DESCENT * descent):
         return f"its best point had the fitness {old.fitness}, and now has {new.fitness}"
-    if old.constraints is not None and not np.allclose(
-        new.constraints, old.constraints, _RELATIVE, _OF_CONSTRAINTS, equal_nan=True
+    constraints = None if new.constraints is None else old.constraints[: len(new.constraints)]
+    if constraints is not None and not np.allclose(
+        new.constraints, constraints, _RELATIVE, _OF_CONSTRAINTS, equal_nan=True
     ):
-        return f"its best point had the constraints {old.constraints}, and now {new.constraints}"
+        return f"its best point had the constraints {constraints}, and now {new.constraints}"
     return None

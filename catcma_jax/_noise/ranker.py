@@ -18,7 +18,7 @@ from catcma_jax._distributions import gaussian
 from catcma_jax._distributions.rates import Rates
 from catcma_jax._kernels import random
 from catcma_jax._kernels.fusion import materialised
-from catcma_jax._kernels.ranking import rank
+from catcma_jax._kernels.ranking import first_row, rank
 from catcma_jax._noise import rate_adaptation, reevaluation
 from catcma_jax._noise.rate_adaptation import RateAdaptation
 from catcma_jax._noise.reevaluation import Reevaluation
@@ -89,8 +89,10 @@ class NoisyRanker(Ranker):
             config, self.adaptation, self.reevaluation, old, new, points, ranking
         )
         assert ranking.is_excluded is not None
+        had_row = ranking.is_excluded.any(axis=0)
+        best = first_row(points, ranking.ranks == 0)
         state = reevaluation.update_average(
-            config, self.reevaluation, new, adaptation.factor, ranking.is_excluded.any(axis=0)
+            config, self.reevaluation, new, adaptation.factor, had_row, best
         )
         return self.replace(reevaluation=state, adaptation=adaptation), new
 

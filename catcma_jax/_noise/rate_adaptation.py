@@ -71,6 +71,8 @@ def lowered_rates(config: Config, state: RateAdaptation, rates: Rates) -> Rates:
 
     A low-rank search in many dimensions also gets its boosts of c_m and c_μ here.
     """
+    if rates.c_a is not None:
+        rates = rates.replace(c_a=jnp.sqrt(state.factor) * rates.c_a)
     if rates.c_m is None:
         return rates
     names = "c_m", "c_sigma", "c_c", "c_mu"
@@ -126,8 +128,10 @@ def update(
         is_comparable = is_recommendation.any(axis=0) & (reevaluation.count > 1)
         state = _measure_rank_noise(config, state, ranking, own, is_comparable)
         is_rival = ~is_recommendation & is_recommendation.any(axis=0)
-        if points.categories is not None:  # those with other categories would lose at any width
-            is_rival &= (points.categories == reevaluation.point.categories).all(axis=1)
+        # Rows with other categories or arrangements would lose at any width.
+        for rows, own_codes in zip(points[2:], reevaluation.point[2:], strict=True):
+            if rows is not None:
+                is_rival &= (rows == own_codes).all(axis=1)
         wanted = (
             _WINS_AT_ZERO_RATE + (_WINS_AT_FULL_RATE - _WINS_AT_ZERO_RATE) * factor**_WINS_POWER
         )

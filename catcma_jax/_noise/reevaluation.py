@@ -8,6 +8,7 @@ recommended or how long its series lasts, so their mean is unbiased.
 import jax
 import jax.numpy as jnp
 
+from catcma_jax._core import algorithm
 from catcma_jax._core.algorithm import Distribution
 from catcma_jax._core.config import Config
 from catcma_jax._core.outcome import Incumbent, Outcome
@@ -69,7 +70,7 @@ def restarted(
     """The state after a restart from `d`, given the incumbent's `()` fitness."""
     new = init(d, state.point, state.outcome)
     return new.replace(
-        point=_recommendation(config, new),
+        point=_recommendation(config, new, d, state.point),
         uncertainty=state.uncertainty,
         to_beat=jnp.nan_to_num(to_beat),
     )
@@ -142,13 +143,18 @@ def observe(
 
 
 def update_average(
-    config: Config, state: Reevaluation, d: Distribution, factor: jax.Array, had_row: jax.Array
+    config: Config,
+    state: Reevaluation,
+    d: Distribution,
+    factor: jax.Array,
+    had_row: jax.Array,
+    best: Point,
 ) -> Reevaluation:
     """Add the centre of `d` to the averages, and begin a new series if one is due.
 
     `factor` is the `()` factor on the learning rates. The lower it is, the longer both last. A
     generation counts towards the series only if it `had_row` for the recommendation, since a late
-    evaluation would otherwise find its series over.
+    evaluation would otherwise find its series over. `best` is its best point.
     """
     age = state.age + 1
     share = jnp.maximum(_share_to_keep_up(state, d, factor), _FAST_RECENCY / age)
@@ -160,7 +166,9 @@ def update_average(
     state = state.replace(mean=mean, q=q, age=age, generations_left=left)
     length = jnp.maximum(2, jnp.minimum(_STEPS_PER_SERIES / factor, _LONGEST_SHARE * age))
     next_series = state.replace(
-        point=_recommendation(config, state), count=0 * age, generations_left=jnp.round(length)
+        point=_recommendation(config, state, d, best),
+        count=0 * age,
+        generations_left=jnp.round(length),
     )
     return select(state.generations_left <= 0, next_series, state)
 
@@ -185,9 +193,12 @@ def _centre(d: Distribution) -> tuple[jax.Array | None, jax.Array | None]:
     return d.gaussian.mean if d.gaussian else None, d.categories.q if d.categories else None
 
 
-def _recommendation(config: Config, state: Reevaluation) -> Point:
-    """The point at the average mean, with the categories that are likeliest on average."""
+def _recommendation(config: Config, state: Reevaluation, d: Distribution, legal: Point) -> Point:
+    """The point at the average mean, with the categories that are likeliest on average.
+
+    Arrangements have no average, and are those at the centre of `d`. If that point is outside the
+    region, a `legal` one takes its place.
+    """
     categories = None if state.q is None else config.table.highest(state.q)
-    if state.mean is None:
-        return config.reset_inactive(Point(None, None, categories))
-    return config.reset_inactive(config.coordinates.decode(state.mean, categories))
+    point = config.reset_inactive(algorithm.point_at(config, state.mean, categories, d.annealer))
+    return config.legal_or(point, legal)

@@ -49,7 +49,9 @@ class Archive(Incumbent):
         def full(value: float, *shape: int) -> jax.Array:
             return jnp.full((*shape, lanes), value, config.dtype)
 
-        constraints = full(jnp.inf, rows, config.constraints) if config.constraints else None
+        constraints = (
+            full(jnp.inf, rows, config.all_constraints) if config.all_constraints else None
+        )
         return cls(
             point=jax.tree.map(lambda x: lax.broadcast(x, (rows,)), point),
             outcome=Outcome(full(jnp.inf, rows, objectives), constraints),

@@ -63,15 +63,16 @@ class MultiObjectiveRun(BaseRun):
             key=one.key,
             incumbent=Archive.empty(config, one.incumbent.point, key.shape[-1]),
             is_start_pending=one.is_start_pending,
+            has_legal_point=one.has_legal_point,
             members=members,
             stagnation=members.status,
         )
 
-    def draw(self, config: Config, key: jax.Array | None = None) -> Draw:
+    def sample(self, config: Config, key: jax.Array | None) -> Draw:
         assert isinstance(config, ParetoConfig)
         source, count = self.key if key is None else key, config.offspring_count
         members = self._members_in_lanes(config, source)
-        sampled = members.draw(config.member)
+        sampled = members.sample(_in_member_lanes(config), None)
         points, z, is_injected = _lanes_to_rows(
             config, (sampled.points, sampled.z, sampled.is_injected)
         )
@@ -89,8 +90,12 @@ class MultiObjectiveRun(BaseRun):
         draw = draw._replace(is_injected=is_injected).numbered()
         if key is not None:
             return draw
-        start = jax.tree.map(lambda x: x[0], self.incumbent.point)
-        return draw.with_centre(0, start, self.is_start_pending > 0)
+        return draw.with_centre(0, self.legal_point, self.is_start_pending > 0)
+
+    @property
+    def legal_point(self) -> Point:
+        """The front's first point. Until there is a front, it is where the run began."""
+        return jax.tree.map(lambda x: x[0], self.incumbent.point)
 
     def update(
         self, config: Config, draw: Draw, outcomes: Outcome, delay: jax.Array | None = None
@@ -107,7 +112,7 @@ class MultiObjectiveRun(BaseRun):
         if is_late is not None:  # each member goes by its own key, so a late row gets another
             draw = draw._replace(origin=jnp.where(is_late, ~members.key[0], members.key[0]))
         delay = None if delay is None else _merge_members(_for_each_member(config, delay))
-        members = members.update(config.member, draw, scored, delay)
+        members = members.update(_in_member_lanes(config), draw, scored, delay)
         has_added = ((scored.fitness < 0) & is_feasible(scored, axis=1)).any(axis=0)
         stagnation = jnp.where(has_added, 0, _merge_members(self.stagnation) + 1)
         members, stagnation = _restart_stagnant(config, members, stagnation, archive, self.key)
@@ -123,10 +128,9 @@ class MultiObjectiveRun(BaseRun):
     def forget(self, config: Config, spread: jax.Array | None) -> Self:
         assert isinstance(config, ParetoConfig)
         spread = None if spread is None else _merge_members(_for_each_member(config, spread))
-        members = _merge_members(self.members).forget(config.member, spread)
-        first = jax.tree.map(lambda x: x[0], self.incumbent.point)  # a pending start is there
+        members = _merge_members(self.members).forget(_in_member_lanes(config), spread)
         return self.replace(
-            incumbent=Archive.empty(config, first, len(self.status)),
+            incumbent=Archive.empty(config, self.legal_point, len(self.status)),
             members=_split_members(config, members),
             stagnation=jnp.zeros_like(self.stagnation),
         )
@@ -160,17 +164,27 @@ def _restart_stagnant(
     point = variation.points_at(archive, variation.sample_rows(archive, for_row))
     point = jax.tree.map(lambda x: _merge_members(jnp.swapaxes(x, 0, 1)), point)
     spread = _merge_members(_WIDEST_RESTART * 5**-for_sigma)
-    mean = config.coordinates.start(None, len(stagnation)) if config.coordinates.size else None
+    member = _in_member_lanes(config)
+    mean = member.coordinates.start(None, len(stagnation)) if member.coordinates.size else None
     has_front = _merge_members(_for_each_member(config, archive.valid[0]))
-    first = algorithm.start(config.member, mean, jnp.ones_like(spread))
-    d = select(has_front, WarmStart(point, spread).apply(config.member, first)[0], first)
+    first = algorithm.start(member, mean, jnp.ones_like(spread))
+    d = select(has_front, WarmStart(point, spread).apply(member, first)[0], first)
     is_due = termination.is_finished(members.status) | (has_front & (stagnation >= _PATIENCE))
     restarted = members.replace(
         distribution=d,
-        ranker=members.ranker.restarted(config.member, d, members.incumbent),
+        ranker=members.ranker.restarted(member, d, members.incumbent),
         termination=termination.init(spread),
     )
     return select(is_due, restarted, members), jnp.where(is_due, 0, stagnation)
+
+
+def _in_member_lanes(config: ParetoConfig) -> Config:
+    """The members' configuration, with any bounds that differ by lane repeated for each member."""
+
+    def repeated(x: jax.Array) -> jax.Array:
+        return x if x.shape[-1] == 1 else _merge_members(_for_each_member(config, x))
+
+    return config.member.replace(coordinates=jax.tree.map(repeated, config.coordinates))
 
 
 def _for_each_member(config: ParetoConfig, x: jax.Array) -> jax.Array:

@@ -92,9 +92,14 @@ class OutcomeFormat(NamedTuple):
         return outcome.replace(constraints=jax.tree.map(lambda x: x.tolist(), named))
 
     def named(self, flat: Any) -> Any:
-        """`(..., J)` constraints as a dict, if that is how they were given."""
-        if self.names is None or flat is None:
-            return flat
+        """`(..., J)` constraints as a dict, if that is how they were given.
+
+        Any further ones are the guides of a `where`, and are dropped.
+        """
+        if flat is None or not self.constraints:
+            return None
+        if self.names is None:
+            return flat[..., : self.constraints]
         ends = np.cumsum([size or 1 for _, size in self.names]).tolist()
         return {
             name: flat[..., end - size : end] if size else flat[..., end - 1][()]

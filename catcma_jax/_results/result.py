@@ -184,9 +184,9 @@ class Result(Record):
         lines = {"status": status_summary(self.status), "fitness": summary(self.fitness)}
         if np.ndim(self.fitness):
             lines["fitness"] += f" (median {np.median(np.asarray(self.fitness)):.6g})"
-        if self._format.constraints:
+        if self._format.constraints or not np.all(self.feasible):
             lines["feasible"] = feasible_summary(np.asarray(self.feasible))
-            if not np.any(self.feasible):
+            if self._format.constraints and not np.any(self.feasible):
                 lines["feasible"] += " (these params are the least violating)"
         lines["evaluations"] = summary(self.evaluations)
         named = self._space.shown(self.best()._best_codes()).items()

@@ -69,9 +69,12 @@ class State(Record):
 
     @property
     def feasible(self) -> jax.Array:
-        """`()`, whether the best point meets every constraint."""
-        outcome = self._packed.unpack(lanes=False).incumbent.outcome
-        return self._xp.broadcast_to(is_feasible(outcome, axis=-1), self.status.shape)[()]
+        """`()`, whether the best point meets every constraint, and is legal under `where`."""
+        run = self._packed.unpack(lanes=False)
+        feasible = is_feasible(run.incumbent.outcome, axis=-1)
+        if run.has_legal_point is not None:
+            feasible &= run.has_legal_point > 0
+        return self._xp.broadcast_to(feasible, self.status.shape)[()]
 
     @property
     def mean(self) -> jax.Array:

@@ -11,6 +11,7 @@ from jax import lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
+from catcma_jax._annealing import annealer
 from catcma_jax._configuration.components import has_local_search, uses_gradient
 from catcma_jax._core.config import Config
 from catcma_jax._gradients import run as gradients
@@ -240,7 +241,7 @@ def place(
     share = -(-(runs or 1) // (mesh.size if mesh and not shard_population else 1))
     chunks, lanes = 1, share
     if (mesh.devices.flat[0].platform if mesh else platform_for(data)) == "cpu":
-        points = config.population_size * (config.coordinates.size + len(config.category_counts))
+        points = config.population_size * config.code_count
         chunks, lanes = _chunks(share, _floats_of_a_run(config) + points + 1)
     check_size(config, runs or 1, chunks * lanes)
     splits = shard_population and mesh is not None
@@ -260,19 +261,21 @@ def check_size(config: Config, runs: int, on_a_device: int) -> None:
 
 def _floats_of_a_run(config: Config) -> int:
     """About how many numbers the state of one run holds."""
-    n, categoricals = config.coordinates.size, len(config.category_counts)
+    n = config.coordinates.size
     gaussians = (1 + has_local_search(config)) * 2 * n * (n if config.covariance == "full" else 4)
     floats = (
         gaussians
         + 2 * int(config.category_counts.sum())
-        + config.constraints * (config.constraints + n)
+        + config.all_constraints * (config.all_constraints + n)
     )
     if has_local_search(config) and discrete.is_used(config):
         floats += discrete.state_size(config)
+    if config.arrangements:
+        floats += annealer.state_size(config.arrangements)
     if uses_gradient(config):
         floats += gradients.state_size(config)
     if isinstance(config, ParetoConfig):
-        columns = n + categoricals + config.objectives + config.constraints
+        columns = config.code_count + config.objectives + config.all_constraints
         floats = config.members * floats + config.front_size * columns
     return floats
 

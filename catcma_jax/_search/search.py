@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from catcma_jax._core.generation import Draw
-from catcma_jax._core.outcome import Outcome
+from catcma_jax._core.outcome import Outcome, guided
 from catcma_jax._core.run import BaseRun, Run
 from catcma_jax._core.termination import Status, is_finished, last_that_applies
 from catcma_jax._core.warm_start import WarmStart
@@ -43,6 +43,7 @@ def begin(
     stage: Stage, keys: jax.Array, warm: WarmStart, target: jax.Array, aux: dict[str, jax.Array]
 ) -> Search:
     """New runs from `(2,)` keys. `aux` stands in for that of their incumbents."""
+    stage = stage.with_own_bounds(jnp.zeros_like(target, jnp.int32))
     run = stage.config.components.run.begin(stage.config, keys, stage.draw_inits(keys), warm)
     history = lax.broadcast(run.incumbent.best_feasible_fitness, (HISTORY_LENGTH,))
     return Search(run.replace(incumbent=run.incumbent.with_aux(aux)), history, target, run.status)
@@ -59,11 +60,14 @@ def with_status(stage: Stage, search: Search) -> Search:
         Status.DIVERGED: run.incumbent.best_feasible_fitness == -jnp.inf,
         Status.TARGET_REACHED: run.assured_fitness <= search.target,
     }
+    if run.has_legal_point is not None:
+        ends[Status.NO_FINITE_VALUE] = run.has_legal_point == 0
     return search.replace(status=last_that_applies(ends, otherwise=status))
 
 
 def enter(stage: Stage, search: Search) -> Search:
     """Restart the finished runs of the stage before, with this stage's larger population."""
+    stage = stage.with_own_bounds(search.status)
     search = search.replace(run=search.run.with_population_size(stage.config))
     restarting = stage.replace(restarts="fresh")
     return with_status(stage, restart(restarting, with_status(restarting, search)))
@@ -105,6 +109,7 @@ def update(
         delay: `()`, as in `BaseRun.update`.
     """
     old = search.run
+    outcomes = guided(stage.config, draw.points, outcomes)
     if is_told is not None:  # a run that is told only NaN spares its batch the decomposition
         values = jax.tree.map(lambda x: jnp.where(is_told, x, jnp.nan), outcomes.replace(aux=None))
         outcomes = values.replace(aux=outcomes.aux)
@@ -124,6 +129,7 @@ def record(
 ) -> Search:
     """The search after `BaseRun.record` of `(λ, ...)` points. The others are as in `update`."""
     old = search.run
+    outcomes = guided(stage.config, points, outcomes)
     new = select(is_told, old.record(stage.config, points, outcomes, teaches), old)
     return _with_run(stage, search, new.replace(evaluations=old.evaluations + cost))
 

@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax._core.config import Config
@@ -10,6 +11,8 @@ from catcma_jax._core.streams import Stream
 from catcma_jax._kernels.fusion import vary_with
 from catcma_jax._kernels.program import Program
 from catcma_jax._kernels.record import Array, Record, static
+from catcma_jax._space.declaration import Declaration
+from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.point import Point
 from catcma_jax._space.space import Space
 
@@ -27,6 +30,8 @@ class Stage(Record):
     Attributes:
         config: The configuration with that size.
         inits: From a key to what the variables' `init` functions draw, or `None` without any.
+        bounds: From nothing to the configuration's coordinates, if some `Float` is traced. Use
+            `with_own_bounds` before that configuration.
         history_counts: `(HISTORY_LENGTH,)`, the counts of evaluations at which the best value is
             recorded. The last is the budget.
         restarts: How a finished run restarts within the stage: `"fresh"`, or `"auto"` as its
@@ -36,6 +41,7 @@ class Stage(Record):
 
     config: Config
     inits: Program | None
+    bounds: Program | None
     history_counts: Array
     restarts: str | None = static()
     least_evaluations: int = static()
@@ -43,6 +49,14 @@ class Stage(Record):
     def draw_inits(self, keys: jax.Array) -> Point | None:
         """What the `init` functions draw from each lane's `(2,)` key."""
         return None if self.inits is None else self.inits.over_lanes(keys)
+
+    def with_own_bounds(self, like: jax.Array) -> "Stage":
+        """The stage with each lane's traced bounds in its configuration. `like` is `()` int32."""
+        if self.bounds is None:
+            return self
+        reals, widest = self.bounds.over_lanes(like)
+        coordinates = self.config.coordinates.replace(reals=reals, widest=widest)
+        return self.replace(config=self.config.replace(coordinates=coordinates), bounds=None)
 
 
 def make_stages(
@@ -53,7 +67,7 @@ def make_stages(
     configs = _doubling_populations(config, budget) if strategy == "ipop" else [config]
     restarts = [None] * (len(configs) - 1) + ["fresh" if strategy == "ipop" else strategy]
     return [
-        Stage(each, inits, counts, how, each.population_size if jit else 1)
+        Stage(each, inits, None, counts, how, each.population_size if jit else 1)
         for each, how in zip(configs, restarts, strict=True)
     ]
 
@@ -67,6 +81,20 @@ def traced_inits(space: Space, varying: object) -> Program | None:
         return None
     draw = functools.partial(space.inits, first=Stream.INITS)
     return Program.trace(draw, vary_with(np.zeros(2, np.uint32), varying))
+
+
+def traced_bounds(variables: object, space: Space) -> Program | None:
+    """`Stage.bounds`, for the user's own space and the checked one."""
+    if not space.has_traced_floats:
+        return None
+
+    def parts(_: jax.Array) -> object:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            coordinates = Coordinates.of(space, Declaration(variables, space.dtype).traced_floats)
+            coordinates = jax.tree.map(jnp.asarray, coordinates).without_lanes()
+        return coordinates.reals, coordinates.widest
+
+    return Program.trace(parts, np.int32(0))
 
 
 def _doubling_populations(config: Config, budget: int) -> list[Config]:

@@ -102,14 +102,14 @@ class Conditions:
         return counts[0]
 
     def count_points(self, sizes: Point) -> int:
-        """The number of combinations of levels and categories, with inactive codes ignored.
+        """The number of combinations of all codes but the reals, with inactive codes ignored.
 
-        `sizes` has the number of values of each code: `(N_in,)` and `(N_ca,)`.
+        `sizes` has the number of values of each such code, by kind.
         """
         counts = [1] * (len(self.branches) + 1)
         for number in reversed(range(len(counts))):
             children = self._children(number)
-            for kind in ("levels", "categories"):
+            for kind in Point._fields[1:]:
                 for column in np.flatnonzero(getattr(self._condition_of, kind) == number).tolist():
                     by_value = children.get((kind, column), {}).values()
                     more = sum(math.prod(counts[k] for k in numbers) - 1 for numbers in by_value)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from catcma_jax import _checks
+from catcma_jax._space.arrangements.base import Arrangement
 from catcma_jax._space.branches import OneOf, Selector
 from catcma_jax._space.conditions import BranchCondition
 from catcma_jax._space.listed import Categorical
@@ -18,6 +19,7 @@ from catcma_jax._space.variable import Variable
 
 MOST_VARIABLES = 10_000_000
 MOST_CATEGORIES = 10_000_000
+MOST_ARRANGEMENTS = 32  # each is compiled by itself
 
 
 class Slot(NamedTuple):
@@ -46,6 +48,8 @@ class Declaration:
         sizes: How many free elements each kind (field of `Point`) has.
         branch_conditions: One for each branch of a `OneOf` that has several.
         condition_of: For each slot, the number of its condition from 1, or 0 if it has none.
+        traced_floats: Each `Float` with traced arguments, by its place among the reals. Its slot
+            has only a stand-in.
     """
 
     def __init__(self, space: Any, dtype: np.dtype) -> None:
@@ -54,6 +58,7 @@ class Declaration:
         self.sizes = dict.fromkeys(Point._fields, 0)
         self.branch_conditions: list[BranchCondition] = []
         self.condition_of: list[int] = []
+        self.traced_floats: list[tuple[slice, Float]] = []
         self._dtype = dtype
         _check_size(space)
         self._add(space, (), condition=0)
@@ -82,11 +87,14 @@ class Declaration:
         path = "space" + jax.tree_util.keystr(keys)
         if not isinstance(variable, Variable):
             raise TypeError(f"{path} is {variable!r}, not a variable. {_advice(variable)}")
-        kind = "categories" if isinstance(variable, Categorical) else "levels"
-        kind = "reals" if isinstance(variable, Float) else kind
+        kind = variable._kind
         start = self.sizes[kind]
         self.sizes[kind] += int(variable._free.sum())
-        self.slots.append(Slot(path, variable, kind, slice(start, self.sizes[kind])))
+        span = slice(start, self.sizes[kind])
+        if isinstance(variable, Float) and variable._traced:
+            self.traced_floats.append((span, variable))
+            variable = variable._stand_in()
+        self.slots.append(Slot(path, variable, kind, span))
         self.names.append(jax.tree_util.keystr(keys, simple=True, separator=".") or "x")
         self.condition_of.append(condition)
         with naming_in_errors(self.slots[-1]):
@@ -117,6 +125,8 @@ def _check_size(space: Any) -> None:
             elements += math.prod(leaf.shape)
             if isinstance(leaf, Categorical):
                 categories += math.prod(leaf.shape) * len(leaf._options.values)
+    arrangements = sum(isinstance(leaf, Arrangement) for leaf in leaves)
+    _checks.within_limit("permutations and subsets", arrangements, MOST_ARRANGEMENTS)
     _checks.within_limit("variables", elements, MOST_VARIABLES)
     _checks.within_limit("categories in all", categories, MOST_CATEGORIES)
 

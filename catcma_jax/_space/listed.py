@@ -160,6 +160,8 @@ class Ordinal(Listed):
         shape: The shape of the value, for an array of such variables.
     """
 
+    _kind = "levels"
+
     def __init__(self, values: Any, *, shape: int | tuple[int, ...] = ()) -> None:
         items = ordered_items("values", values, MOST_CHOICES)
         if isinstance(values, Mapping) or not all(isinstance(x, int | float) for x in items):
@@ -188,6 +190,7 @@ class Categorical(Listed):
             They default to equal ones.
     """
 
+    _kind = "categories"
     probabilities: np.ndarray | None
 
     def __init__(

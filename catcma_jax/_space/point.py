@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from catcma_jax._space.variable import integer_type
+
 
 class Point(NamedTuple):
     """The codes of a space's free elements, by kind. A kind that the space lacks is `None`.
@@ -17,15 +19,22 @@ class Point(NamedTuple):
         reals: The values of `Float`s, `(..., N_co)`.
         levels: The positions of `Int`s and `Ordinal`s among their values, from 0, `(..., N_in)`.
         categories: The indices of `Categorical`s, `(..., N_ca)`.
+        arrangements: The numbers in `Permutation`s and `Subset`s, `(..., N_ar)`.
     """
 
     reals: Any
     levels: Any
     categories: Any
+    arrangements: Any = None
 
 
 # The code, for each kind, of an element whose value was not given.
-UNKNOWN = Point(reals=np.nan, levels=-1, categories=-1)
+UNKNOWN = Point(reals=np.nan, levels=-1, categories=-1, arrangements=-1)
+
+
+def code_types(dtype: np.dtype) -> Point:
+    """The dtype of each kind's codes, in a search of this float type."""
+    return Point(dtype, integer_type(dtype), np.dtype(np.int32), np.dtype(np.int32))
 
 
 def known(point: Point) -> Point:
@@ -50,5 +59,5 @@ def flat_codes(point: Point) -> np.ndarray:
 
 def overridden(points: Point, fixed: Point | None) -> Point:
     """Points with each of the `fixed` codes that is not negative in the place of their own."""
-    by_kind = zip(fixed or (None,) * 3, points, strict=True)
+    by_kind = zip(fixed or (None,) * len(points), points, strict=True)
     return Point(*(x if code is None else jnp.where(code >= 0, code, x) for code, x in by_kind))

@@ -1,5 +1,6 @@
 """Variables that take a range of numbers: `Float` and `Int`."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Hashable
@@ -12,6 +13,8 @@ from jax.typing import ArrayLike
 
 from catcma_jax import _checks
 from catcma_jax._kernels.record import Array
+from catcma_jax._space.first_distribution import first_distribution
+from catcma_jax._space.traced import TracedArguments
 from catcma_jax._space.variable import (
     Variable,
     as_python,
@@ -23,12 +26,9 @@ from catcma_jax._space.variable import (
 
 Initialiser = Callable[[jax.Array, tuple[int, ...]], ArrayLike]
 
-SHARE_OF_WIDTH = 0.25  # the default starting standard deviation, as a share of the range
 # A measured value may lie outside a bound by this share of the range, or this of the bound's size.
 _SLACK_OF_WIDTH = 0.25
 _SLACK_OF_BOUND = 0.05
-_LEAST_GUESS = 1e-30  # an `init` below this counts as 0
-_SMALL_BY_CHANCE = 1e-6  # as a share of the largest in an `init` with both signs
 
 
 class Range(Variable):
@@ -47,8 +47,8 @@ class Range(Variable):
         kind = type(self).__name__
         if _checks.is_traced(init):
             raise TypeError(
-                "init must be known when tracing, since a space is static. Give a traced point as"
-                " start, to minimize or to opt.init."
+                f"The init of an {kind} must be known when tracing. Give a traced point as start,"
+                " to minimize or to opt.init."
             )
         start = None if init is None or callable(init) else numbers("init", init).astype(float)
         sigma = None if sigma is None else numbers("sigma", sigma).astype(float)
@@ -88,9 +88,16 @@ class Float(Range):
         sigma: The starting spread, in decades if `log`. It defaults to a quarter of the width,
             or without two bounds to 1, but within a factor of 4 of the size of `init`.
         periodic: Whether `high` is `low` again, as for an angle. Values then lie in [low, high).
+
+    In `minimize` and `pareto`, `low`, `high`, `init` and `sigma` may be traced, so that under
+    `vmap` each run has its own. A traced bound must be finite. If traced arguments contradict each
+    other, the values are NaN.
     """
 
+    _kind = "reals"
     periodic: bool = False
+    _traced_names: tuple[str, ...] = ()
+    _traced: TracedArguments | None = None
 
     def __init__(
         self,
@@ -103,18 +110,41 @@ class Float(Range):
         sigma: Any = None,
         periodic: bool = False,
     ) -> None:
-        low, high = numbers("low", low).astype(float), numbers("high", high).astype(float)
+        traced = TracedArguments.among(low, high, init, sigma)
+        if traced.names:
+            self._set(_traced=traced, _traced_names=traced.names)
+            given = {"low": low, "high": high, "init": init, "sigma": sigma} | {
+                name: getattr(traced, name) for name in traced.names
+            }
+            shape = shape_of(shape, **{k: x for k, x in given.items() if not callable(x)})
+            least = np.finfo(np.float32).tiny if log else -math.inf
+            stand_ins = {"low": least, "high": math.inf, "init": None, "sigma": None}
+            low, high, init, sigma = (given | {x: stand_ins[x] for x in traced.names}).values()
+        low = numbers("low", low).astype(float)
+        high = numbers("high", high).astype(float)
         if np.any(low == math.inf) or np.any(high == -math.inf):
             raise ValueError(f"Float has no finite value between low={low} and high={high}.")
         self._define(low, high, shape, log, init, sigma)
         self._set(periodic=_checks.flag("periodic", periodic))
-        if periodic and not np.all(np.isfinite(high - low) & (low < high)):
+        is_finite = [
+            np.isfinite(x) | (k in traced.names) for k, x in (("low", low), ("high", high))
+        ]
+        if periodic and not np.all(is_finite[0] & is_finite[1] & (low < high)):
             raise ValueError(
                 f"A periodic Float needs finite bounds with low < high, not {low} and {high}."
             )
 
     def _arguments(self) -> dict[str, Any]:
-        return super()._arguments() | ({"periodic": True} if self.periodic else {})
+        arguments = super()._arguments() | ({"periodic": True} if self.periodic else {})
+        for name in self._traced_names:
+            arguments[f"_{name}" if f"_{name}" in arguments else name] = "traced"
+        return arguments
+
+    def _stand_in(self) -> "Float":
+        """The same variable without any tracer, as a static space may hold it."""
+        variable = copy.copy(self)
+        variable._set(_traced=None)
+        return variable
 
     @functools.cached_property
     def _free(self) -> np.ndarray:
@@ -142,27 +172,11 @@ class Float(Range):
         return np.log10(values) if self.log else values
 
     def _start(self, guesses_units: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """The starting mean and spread of the free elements, in decades if `log`.
-
-        If it `guesses_units`, `init` gives the scale wherever nothing else does.
-        """
-        low, high = (
-            self._flat(self._to_search_scale(bound))[self._free] for bound in (self.low, self.high)
-        )
-        boxed = np.isfinite(low) & np.isfinite(high)
-        # With one bound only, and zero outside it, that bound is the only hint of the scale.
-        size = 0 if self.log else np.abs(np.clip(0, low, high))
-        spread = np.where(boxed, high / 2 - low / 2, 0) * (2 * SHARE_OF_WIDTH)
-        spread = np.where(boxed, spread, np.maximum(1, SHARE_OF_WIDTH * size))
-        if self.sigma is not None:
-            spread = self._flat(self.sigma)[self._free]
-        if isinstance(self.init, np.ndarray):
-            mean = self._flat(self._to_search_scale(self.init))[self._free]
-            if guesses_units and self.sigma is None and not self.log:
-                spread = np.where(boxed, spread, _spread_of_guess(spread, mean, low, high))
-            return mean, spread
-        centre = np.where(boxed, low, 0) / 2 + np.where(boxed, high, 0) / 2
-        return np.where(boxed, centre, np.clip(0, low + spread, high - spread)), spread
+        """`first_distribution` of the free elements."""
+        low, high = (self._flat(bound)[self._free] for bound in (self.low, self.high))
+        init = self._flat(self.init)[self._free] if isinstance(self.init, np.ndarray) else None
+        sigma = None if self.sigma is None else self._flat(self.sigma)[self._free]
+        return first_distribution(np, low, high, init, sigma, self.log, guesses_units)
 
     def _check_fits(self, dtype: np.dtype) -> None:
         info = np.finfo(dtype)
@@ -188,7 +202,7 @@ class Float(Range):
         if _checks.is_traced(values):
             return jnp.nan_to_num(jnp.asarray(values, dtype))
         values = numbers("a value", values)
-        if self.periodic:
+        if self.periodic and not self._traced_names:
             values = self._in_one_period(values, dtype)
         if not np.all(np.isfinite(values) & within(values, self.low, self.high)):
             raise ValueError(f"values must be finite and within the bounds, but are {values}.")
@@ -217,6 +231,7 @@ class Int(Range):
         sigma: The starting spread, in decades if `log`. It defaults to a quarter of the width.
     """
 
+    _kind = "levels"
     step: int
 
     def __init__(
@@ -274,22 +289,6 @@ class Int(Range):
         if np.any((values < self.low) | (values > self.high) | ((values - self.low) % self.step)):
             raise ValueError(f"values must be within the bounds and on a step, but are {values}.")
         return ((values - self.low) // self.step).astype(whole)
-
-
-def _spread_of_guess(
-    usual: np.ndarray, guess: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """The `usual` spreads, brought within a factor of 4 of the size of each guessed value.
-
-    All are `(size,)`, and each element has at most one finite bound. A guess of 0 says nothing.
-    """
-    size = np.abs(guess)
-    if guess.min(initial=0) < 0 < guess.max(initial=0):
-        # Among numbers of both signs, such as weights, some lie near 0 by chance.
-        size = np.where(size > _SMALL_BY_CHANCE * size.max(), size.max(), size)
-    bound = np.abs(np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0)))
-    guessed = np.clip(usual, SHARE_OF_WIDTH * size, np.maximum(size, bound) / SHARE_OF_WIDTH)
-    return np.where(size > _LEAST_GUESS, guessed, usual)
 
 
 def within(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -16,9 +16,9 @@ from catcma_jax._space import containers
 from catcma_jax._space.conditions import BranchCondition, Conditions
 from catcma_jax._space.declaration import Declaration, Slot, naming_in_errors
 from catcma_jax._space.listed import Categorical
-from catcma_jax._space.point import UNKNOWN, Point
+from catcma_jax._space.point import UNKNOWN, Point, code_types
 from catcma_jax._space.ranges import Float, Int
-from catcma_jax._space.variable import Variable, integer_type
+from catcma_jax._space.variable import Variable
 
 
 class Space:
@@ -33,6 +33,7 @@ class Space:
         sizes: How many free elements each kind (field of `Point`) has.
         conditions: When each of those is active, or `None` if all always are.
         guesses_units: Whether the `init` of some `Float` sets the unit of its coordinates.
+        has_traced_floats: Whether some `Float` is a stand-in for one with traced arguments.
     """
 
     def __init__(self, space: Any, dtype: np.dtype) -> None:
@@ -40,8 +41,9 @@ class Space:
         self.dtype, self.names = dtype, declared.names
         self.slots, self.sizes = declared.slots, declared.sizes
         self.conditions = self.under(declared.branch_conditions, declared.condition_of)
-        self._code_types = Point(dtype, integer_type(dtype), np.dtype(np.int32))._asdict()
+        self._code_types = code_types(dtype)._asdict()
         self._root, self._condition_of = containers.node_of(space), declared.condition_of
+        self.has_traced_floats = bool(declared.traced_floats)
         self.guesses_units = any(
             not np.array_equal(v._start(True)[1], v._start(False)[1])
             for v in self.free("reals")

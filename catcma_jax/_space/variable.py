@@ -5,7 +5,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -22,8 +22,12 @@ class Variable(abc.ABC):
     """An immutable leaf of a space, equal to any other that describes the same search.
 
     The search holds a code for each element: a real's value, or else the position of the value.
+
+    Attributes:
+        _kind: The field of `Point` that holds its codes.
     """
 
+    _kind: ClassVar[str]
     shape: tuple[int, ...]
 
     @property
@@ -114,7 +118,7 @@ class Variable(abc.ABC):
 def numbers(name: str, value: Any) -> np.ndarray:
     """A read-only copy of a number or an array of them."""
     if _checks.is_traced(value):
-        raise TypeError(f"{name} must be known when tracing, since a space is static.")
+        raise TypeError(f"{name} must be known when tracing: only a Float takes traced ones.")
     array = np.array(unwrapped(value))
     if array.dtype == object and all(isinstance(x, int | float) for x in array.flat):
         array = array.astype(float)
@@ -126,11 +130,11 @@ def numbers(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def shape_of(shape: Any, **arrays: np.ndarray | None) -> tuple[int, ...]:
+def shape_of(shape: Any, **arrays: ArrayLike | None) -> tuple[int, ...]:
     """The shape asked for, or else the one that the array arguments broadcast to."""
     sizes = shape if np.ndim(shape) else [shape]
     asked = tuple(_checks.whole_number("shape", size, 1, MOST_ELEMENTS) for size in sizes)
-    given = {name: array.shape for name, array in arrays.items() if array is not None}
+    given = {name: np.shape(array) for name, array in arrays.items() if array is not None}
     try:
         common = np.broadcast_shapes(asked, *given.values())
     except ValueError:

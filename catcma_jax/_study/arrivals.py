@@ -163,7 +163,11 @@ class RunTrials:
             first = first_points(self)[age * size :] if age < _FIRST_GENERATIONS else []
             self._unused = self._draws(runs, first[:size])
         for _ in range(_BATCHES_TO_SKIP * size):
-            trial = next(self._unused)
+            try:
+                trial = next(self._unused)
+            except BaseException:  # which has ended the generator
+                self._unused = None
+                raise
             trial.keeps_place = keeps_place
             if trial.cache_key not in self.cache.entries:
                 return trial

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from catcma_jax._ask_tell.earlier import Evaluation, row_outcome
+from catcma_jax._ask_tell.earlier import Evaluation, read_evaluations, row_outcome
 from catcma_jax._ask_tell.unseen import unseen_choices
 from catcma_jax._core.config import Config
+from catcma_jax._legality.predicates import PythonWhere
 from catcma_jax._results.front import Front
 from catcma_jax._results.outcomes import flat_constraints, plain_outcome
 from catcma_jax._results.result import Result, trial_outcomes
@@ -19,6 +20,17 @@ from catcma_jax._study.cache import EvaluationCache
 
 _MOST_TAUGHT = 256  # a surrogate keeps fewer, and each generation's worth costs it a fit
 _GENERATIONS_OF_UNSEEN = 2  # that `with_unseen_choices` may fill
+
+
+def read_known(
+    space: Space, config: Config, known: object, where: PythonWhere | None
+) -> list[Evaluation]:
+    """The usable evaluations in the argument `known`. One that `where` refuses is not."""
+
+    def is_legal(point: Point) -> bool:
+        return where is None or where.is_legal(codes_of(config, point))
+
+    return read_evaluations(space, () if known is None else known, "known", True, is_legal)
 
 
 def as_trials(config: Config, known: object, evaluations: list[Evaluation]) -> list[TrialRecord]:

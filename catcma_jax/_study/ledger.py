@@ -51,7 +51,7 @@ class Ledger:
         # With noise no single value reaches the target.
         target = math.nan if is_noisy(config) else float(plan.initial.target)
         self.by_run = [
-            RunTrials(lane, EvaluationCache(plan.space, config, may_cache), target)
+            RunTrials(lane, EvaluationCache(plan.space, config, may_cache, plan.where), target)
             for lane in range(plan.runs or 1)
         ]
         self.formats = Formats(config, plan.declared)
@@ -263,4 +263,5 @@ class Ledger:
     @functools.cached_property
     def _with_untried_choices(self) -> list[np.ndarray]:
         self.load_earlier_trials()
-        return known.with_unseen_choices(self.plan.space, self.config, self._known)
+        points = known.with_unseen_choices(self.plan.space, self.config, self._known)
+        return list(filter(self.plan.where.is_legal, points)) if self.plan.where else points

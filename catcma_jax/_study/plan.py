@@ -14,6 +14,7 @@ from catcma_jax._configuration.arguments import (
 )
 from catcma_jax._configuration.components import has_surrogate, is_noisy
 from catcma_jax._core.config import Config
+from catcma_jax._legality.predicates import PythonWhere
 from catcma_jax._results.trials import TrialRecord
 from catcma_jax._search.runs import InitialValues
 from catcma_jax._search.stages import MOST_EVALUATIONS, Stage, make_stages, traced_inits
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
         declared: The `objectives` and `constraints` that the caller has given.
         known: Finished trials that cost nothing.
         with_key: Whether the objective takes a key. A point then has another value each time.
+        where: What says which points are legal, if any is not.
         surrogate_until: After so many rows, a single run goes on without its surrogate.
     """
 
@@ -44,6 +46,7 @@ class Plan(NamedTuple):
     declared: Mapping[str, int] = {}
     known: Sequence[TrialRecord] = ()
     with_key: bool = False
+    where: PythonWhere | None = None
     surrogate_until: float = math.inf
 
     @classmethod

@@ -7,6 +7,7 @@ import numpy as np
 
 from catcma_jax._checkpoint.search import StoredSearch
 from catcma_jax._checkpoint.stored_names import LINE, Arrays
+from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import with_counts
 from catcma_jax._configuration.components import without_surrogate
 from catcma_jax._core.config import Config
@@ -123,7 +124,9 @@ class Runs:
 
     @devices.on_the_cpu()
     def _new_runs(self, stage: Stage) -> Search:
-        return runs.new_runs(self._placement, stage, self._initial, no_lines(stage.config))
+        search = runs.new_runs(self._placement, stage, self._initial, no_lines(stage.config))
+        regions.require_a_legal_point(stage.config, search.run.has_legal_point)
+        return search
 
     def _use(self, configs: list[Config], search: Search) -> None:
         """Go on from these runs, with this configuration for each stage."""

@@ -30,8 +30,7 @@ from catcma_jax._search import search as searches
 from catcma_jax._search.compiling import Function, OfLeaves, compile_concurrently
 from catcma_jax._search.search import Search
 from catcma_jax._search.stages import Stage
-from catcma_jax._space.point import Point
-from catcma_jax._space.variable import integer_type
+from catcma_jax._space.point import Point, code_types
 
 _SMALL = 4096  # elements of an array that is copied faster than it is passed
 TrialsByRun = dict[int, list[TrialRecord]]
@@ -88,7 +87,7 @@ class _Columns(NamedTuple):
     def of(cls, config: Config) -> "_Columns":
         n = config.coordinates.size
         widths = {
-            "codes": n + len(config.category_counts),
+            "codes": config.code_count,
             "z": n,
             "is_injected": 1,
             "summary": len(RunSummary._fields),
@@ -149,6 +148,10 @@ class Steps:
             with devices.for_own_programs():
                 rows = np.asarray(self._call(_draw, self._buffers, np.uint32(batch))[0])[lane]
             summary = RunSummary(*rows[0, self._columns.summary].tolist())
+        # Only now, so that a `where` that fails keeps no result from being learned or shown.
+        if self._config.region and (error := self._config.region.take_error()):
+            self._summaries = []
+            raise error
         return rows[:, self._columns.codes].copy(), summary
 
     def tell(self, generations: TrialsByRun) -> None:
@@ -274,9 +277,8 @@ def _read(config: Config, table: jax.Array) -> tuple[Draw, Outcome, _Told]:
     def floats(part: jax.Array) -> jax.Array | None:
         return saturated(jnp, part, config.dtype) if part.size else None
 
-    ends = [config.coordinates.real_count, config.coordinates.size]
-    types = config.dtype, integer_type(config.dtype), np.dtype(np.int32)
-    codes = zip(jnp.split(table[:, columns.codes], ends, axis=1), types, strict=True)
+    parts = jnp.split(table[:, columns.codes], np.cumsum(config.code_counts)[:-1], axis=1)
+    codes = zip(parts, code_types(config.dtype), strict=True)
     points = config.reset_inactive(Point(*(x.astype(t) if x.size else None for x, t in codes)))
     line, is_given, cost, delay = jnp.unstack(table[:, columns.told], axis=1)
     is_injected = table[:, columns.is_injected.start] > 0

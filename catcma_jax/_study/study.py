@@ -10,12 +10,13 @@ from typing import Any
 import chex
 
 from catcma_jax import _checks, _interrupts
-from catcma_jax._ask_tell.earlier import read_evaluations
 from catcma_jax._checkpoint import storage
 from catcma_jax._checkpoint.lock import WriteLock
 from catcma_jax._checkpoint.search import Checkpoint, stored_settings
+from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import check_names
 from catcma_jax._core.termination import Status
+from catcma_jax._legality.predicates import Where
 from catcma_jax._pareto.config import MOST_OBJECTIVES
 from catcma_jax._results.front import Front
 from catcma_jax._results.outcomes import plain_outcome
@@ -59,6 +60,7 @@ class Study:
         start: A point to centre the search on and to ask for first.
         earlier: Evaluations that show where to begin, as in `minimize`.
         known: Evaluations of this same objective, as in `minimize`.
+        where: Any Python function that says which points are legal, as in `minimize`.
         **optimiser_arguments: Those of `CatCMA`, or of `ParetoCatCMA`. By default a small space
             has a `surrogate` for its first 2,000 trials, or 500 with noise.
     """
@@ -73,6 +75,7 @@ class Study:
         start: Any = None,
         earlier: Any = None,
         known: Any = None,
+        where: Where | None = None,
         **optimiser_arguments: Any,
     ) -> None:
         count = _checks.whole_number("objectives", objectives, 1, MOST_OBJECTIVES)
@@ -80,13 +83,15 @@ class Study:
         self._arguments = optimiser_arguments | ({"objectives": count} if count > 1 else {})
         check_names("Study", self._arguments, self._is_multi_objective)
         self._variables = space
+        self._where = regions.checked(where)
         self._root = None if checkpoint is None else storage.directory(checkpoint)
         self._file_lock = WriteLock(self._root, others_wait=True) if self._root else None
         self._thread_lock = threading.Lock()
         self._caller: int | None = None  # the thread that has that lock
         with on_the_cpu():
             checked, config = plan.configured(space, self._arguments, count > 1, 1, None, None)
-            given = read_evaluations(checked, () if known is None else known, "known", True)
+            config, wrapped = regions.with_python_region(checked, config, self._where)
+            given = known_trials.read_known(checked, config, known, wrapped)
             self._known = known_trials.as_trials(config, known, given)
             self._initial = InitialValues.of(checked, key, start, earlier, given)
         self._ledger: Ledger | None = None
@@ -153,6 +158,9 @@ class Study:
             return results.result(ledger, Status.RUNNING, is_timed=False, is_numbered=True)
 
     def _tell(self, ledger: Ledger, record: TrialRecord, value: object) -> None:
+        assert record.codes is not None
+        if ledger.plan.where and not ledger.plan.where.is_legal(record.codes):
+            raise ValueError("where refuses this point, so it cannot be a trial.")
         ledger.tell([record], [plain_outcome(value, self._is_multi_objective)])
         if isinstance(ledger, StoredLedger) and ledger.is_save_overdue:
             ledger.learn()
@@ -184,8 +192,9 @@ class Study:
         stored = stored_settings(root) if root else {}
         restarts: Any = stored.get("restarts", None if is_multi else "auto")
         space, config = plan.configured(self._variables, arguments, is_multi, 1, restarts, root)
+        config, where = regions.with_python_region(space, config, self._where)
         new = Plan.without_budget(space, config, self._initial, restarts, arguments)
-        new = new._replace(known=self._known)
+        new = new._replace(known=self._known, where=where)
         settings = {"runs": None, "restarts": restarts}
         lock = self._file_lock
         checkpoint = Checkpoint(lock, space, config, settings, new.initial.key) if lock else None

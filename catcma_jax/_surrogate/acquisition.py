@@ -23,20 +23,27 @@ _UNRESTRICTED_SHARE = 0.7  # of the model's rows, which may take any candidate
 # The rank correlations at which the model fills no row, and every row.
 _NO_TRUST, _FULL_TRUST = -0.5, -0.1
 
+_ILLEGAL = 100  # what a violation of 1 adds to a bound, which is in standard deviations
+
 _Picked = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def pick(config: Config, model: Model, draws: RandomDraws) -> Point:
     """`(λ, ...)` points, unlike each other and those told as far as the candidates allow."""
-    process, size = GaussianProcess(model.hyperparameters, model.data()), config.population_size
+    process = GaussianProcess(model.hyperparameters, model.data(config))
+    size = config.population_size
 
     def score(points: Point) -> jax.Array:
         posterior = process.posterior(inputs_of(config, model, points))
-        return _lower_bound(posterior.mean, posterior.variance, row=1)
+        bound = _lower_bound(posterior.mean, posterior.variance, row=1)
+        if (violations := _violations(config, points)) is None:
+            return bound
+        return jnp.where(violations > 0, _ILLEGAL * violations + bound, bound)
 
     pool = candidates.generate(config, model, draws, score)
     inputs, hashes = inputs_of(config, model, pool), fingerprints(pool)
     posterior, index = process.posterior(inputs), jnp.arange(len(hashes))
+    violations = _violations(config, pool)
     trust = jnp.clip((model.rank_correlation - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST), 0, 1)
     model_rows = jnp.where(model.count > 0, trust * size, 0)
 
@@ -48,6 +55,8 @@ def pick(config: Config, model: Model, draws: RandomDraws) -> Point:
         is_own_sample = (index < len(draws.samples.x)) & (index % size == row)
         is_allowed = (row < jnp.round(_UNRESTRICTED_SHARE * model_rows)) | is_own_sample
         tier = 2 * is_taken + ~is_allowed
+        if violations is not None:  # an illegal point is still repaired, and beats a repeat
+            tier += 2 * is_taken + 2 * (violations > 0)
         chosen = jnp.argmin(jnp.where(tier == tier.min(), merit, jnp.inf))
         # It will be evaluated, so its neighbours are less uncertain for the rows that are left.
         column = process.covariance(inputs, jax.tree.map(lambda x: x[chosen][None], inputs))[:, 0]
@@ -61,6 +70,14 @@ def pick(config: Config, model: Model, draws: RandomDraws) -> Point:
     start = posterior.variance, model.has_seen(hashes), no_factor
     _, chosen = scan(fill_row, start, jnp.arange(size))
     return jax.tree.map(lambda codes: codes[chosen], pool)
+
+
+def _violations(config: Config, points: Point) -> jax.Array | None:
+    """`Region.violations` of `(count, ...)` points without lanes, or `None` without a region."""
+    if config.region is None:
+        return None
+    in_a_lane = jax.tree.map(lambda x: x[..., None], points)
+    return config.region.violations(in_a_lane, len(jax.tree.leaves(points)[0]), 1)[:, 0]
 
 
 def _lower_bound(mean: jax.Array, variance: jax.Array, row: jax.Array | int) -> jax.Array:

@@ -15,7 +15,8 @@ from catcma_jax._core.streams import Stream
 from catcma_jax._kernels import random
 from catcma_jax._kernels.loops import scan
 from catcma_jax._kernels.record import Tree
-from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.kinds.choices import Choices
+from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.point import Point, overridden
 from catcma_jax._surrogate.model import Model
 
@@ -26,15 +27,20 @@ _STREAM_OF_UNIFORMS, _STREAM_OF_STEPS = Stream.PROPOSER, Stream.PROPOSER + 1
 
 
 class Candidates(NamedTuple):
-    """`(count, n)` coordinates and `(count, N_ca)` categories. Either may have no columns."""
+    """`(count, n)` coordinates and `(count, N_ca)` categories, which may have no columns.
+
+    Any arrangements are `(count, N_ar)`.
+    """
 
     x: jax.Array
     categories: jax.Array
+    arrangements: jax.Array | None
 
     def points(self, config: Config, fixed: Point | None) -> Point:
         """Their codes, with any that the run has `fixed` in the place of their own."""
         categories = self.categories if self.categories.size else None
         points = config.coordinates.without_lanes().decode(self.x, categories)
+        points = points._replace(arrangements=self.arrangements)
         return config.reset_inactive(overridden(points, fixed), lanes=False)
 
 
@@ -46,7 +52,7 @@ class RandomDraws(NamedTuple):
         mean: Its Gaussian's mean, `(n,)`.
         deviations: Its Gaussian's standard deviations, `(n,)`.
         steps: `(rounds, children, n)` samples of the Gaussian less its mean, one for each mutation.
-        uniforms: `(rounds, children, 2 + n + 2 N_ca)` uniform draws, which decide what mutates.
+        uniforms: `(rounds, children, ...)` uniform draws, which decide what mutates and how.
         fixed: The run's `fixed_codes`.
     """
 
@@ -66,14 +72,14 @@ def draw(
     points, z = algorithm.ask(config, d, key, count)
     categories = points.categories
     categories = jnp.zeros((count, 0, lanes), jnp.int32) if categories is None else categories
-    shape = (_ROUNDS, _CHILDREN, 2 + n + 2 * len(config.category_counts))
+    shape = (_ROUNDS, _CHILDREN, sum(_uniform_counts(config)))
     uniforms = random.to_uniform(random.bits(key, _STREAM_OF_UNIFORMS, shape)).astype(config.dtype)
     if g is None or z is None:
         empty = jnp.zeros((0, lanes), config.dtype)
-        samples = Candidates(lax.broadcast(empty, (count,)), categories)
+        samples = Candidates(lax.broadcast(empty, (count,)), categories, points.arrangements)
         return RandomDraws(samples, empty, empty, lax.broadcast(empty, shape[:2]), uniforms, fixed)
     steps = g.offsets(random.normal(key, _STREAM_OF_STEPS, (_ROUNDS * _CHILDREN, n), config.dtype))
-    samples = Candidates(g.mean + g.offsets(z), categories)
+    samples = Candidates(g.mean + g.offsets(z), categories, points.arrangements)
     steps = steps.reshape(*shape[:2], n, lanes)
     return RandomDraws(samples, g.mean, g.deviations(), steps, uniforms, fixed)
 
@@ -115,24 +121,34 @@ def _best_told(coordinates: Coordinates, model: Model, mean: jax.Array) -> Candi
     x, first = model.coordinates[best], coordinates.real_count
     if reals := coordinates.reals:
         x = jnp.concatenate([reals.unfold(x[:first], mean[:first]), x[first:]])
-    return Candidates(x[None], model.categories[best][None])
+    discrete = jax.tree.map(lambda x: x[best][None], (model.categories, model.arrangements))
+    return Candidates(x[None], *discrete)
 
 
 def _mutate(
     config: Config, draws: RandomDraws, parents: Candidates, steps: jax.Array, uniforms: jax.Array
 ) -> Candidates:
     """Children of the parents in turn. At least one variable is redrawn, by steps of many sizes."""
-    x, categories = (jnp.tile(rows, (_CHILDREN // _PARENTS, 1)) for rows in parents)
-    n, m = x.shape[1], categories.shape[1]
-    rate, size, by_variable, choices = jnp.split(uniforms, np.cumsum([1, 1, n + m]), axis=1)
-    changes = (by_variable < 0.7 * rate**2) | (
-        by_variable == by_variable.min(axis=1, keepdims=True)
-    )
+    tiled = jax.tree.map(lambda rows: jnp.tile(rows, (_CHILDREN // _PARENTS, 1)), parents)
+    x, categories, arrangements = tiled
+    ends = np.cumsum(_uniform_counts(config))[:-1]
+    rate, size, by_variable, choices, for_move = jnp.split(uniforms, ends, axis=1)
+    changes = by_variable < 0.7 * rate**2
+    changes |= by_variable == by_variable.min(axis=1, keepdims=True)
+    ends = np.cumsum([x.shape[1], categories.shape[1]])
+    of_x, of_categories, of_arrangements = jnp.split(changes, ends, axis=1)
     moved = _moved(config.coordinates.without_lanes(), draws, x, steps * 1.5 * 30**-size)
-    others = (choices * config.category_counts.astype(config.dtype)).astype(jnp.int32)
-    return Candidates(
-        jnp.where(changes[:, :n], moved, x), jnp.where(changes[:, n:], others, categories)
-    )
+    others = Choices(config.category_counts).drawn(choices)
+    if config.arrangements:
+        arrangements = jax.vmap(config.arrangements.moved)(arrangements, of_arrangements, for_move)
+    x = jnp.where(of_x, moved, x)
+    return Candidates(x, jnp.where(of_categories, others, categories), arrangements)
+
+
+def _uniform_counts(config: Config) -> list[int]:
+    """How many draws a mutation takes: for its rate, size, elements, categories and move."""
+    of_a_move = config.arrangements.uniforms_of_a_move if config.arrangements else 0
+    return [1, 1, config.code_count, len(config.category_counts), of_a_move]
 
 
 def _moved(
@@ -143,9 +159,7 @@ def _moved(
     reals = jnp.clip(x + step, draws.mean - radius, draws.mean + radius)[:, :first]
     if not (grid := coordinates.levels):
         return reals
-    x, step = x[:, first:], step[:, first:]
-    start, end = grid.positions(x), grid.positions(x + step)
-    end = jnp.where(end == start, jnp.clip(start + jnp.sign(step), 0, grid.last), end)
+    end = grid.stepped(x[:, first:], step[:, first:], turns_back=False)
     return jnp.concatenate([reals, grid.coordinates(end)], axis=1)
 
 

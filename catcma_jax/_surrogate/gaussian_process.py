@@ -15,7 +15,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from catcma_jax._kernels.fusion import vary_with
+from catcma_jax._kernels.lanes import never_batched_on_the_cpu
 from catcma_jax._kernels.loops import repeat_in_blocks
+from catcma_jax._kernels.record import Record, static
 
 _FITTING = optax.adam(0.2, b1=0.5, b2=0.9)
 _Fitting = tuple[jax.Array, jax.Array, optax.OptState]  # steps done, hyperparameters, Adam's state
@@ -37,10 +39,31 @@ _MOST_FUSED_TERMS = 16
 
 
 class Inputs(NamedTuple):
-    """Points, as `(count, n)` coordinates and `(count, N_ca)` categories. Either may be empty."""
+    """Points as the process sees them.
+
+    Attributes:
+        coordinates: `(count, n)`. There may be none.
+        categories: `(count, N_ca)`. There may be none.
+        features: For each description of each arrangement, the features that the points have.
+    """
 
     coordinates: jax.Array
     categories: jax.Array
+    features: tuple["FeatureSets", ...] = ()
+
+
+class FeatureSets(Record):
+    """`(count, size)` numbers below `possible`, which are distinct in each row."""
+
+    present: jax.Array
+    possible: int = static()
+
+    def shares_with(self, other: "FeatureSets", dtype: np.dtype) -> jax.Array:
+        """`(count, other count)`, the share of its features that each row has in common."""
+        count = len(other.present)
+        has = jnp.zeros_like(other.present, dtype, shape=(self.possible, count))
+        has = has.at[other.present, np.arange(count)[:, None]].set(1)
+        return has[self.present].mean(axis=1)
 
 
 class Data(NamedTuple):
@@ -118,9 +141,7 @@ class GaussianProcess:
         eye = jnp.eye(len(gram), dtype=gram.dtype)
         gram += eye * (self.noise + jitter)
         self.gram = jnp.where(data.is_used & data.is_used[:, None], gram, eye)
-        # LAPACK wants columns first, which the transpose of a symmetric matrix is for free.
-        self.factor = lax.linalg.cholesky(lax.stop_gradient(self.gram).T, symmetrize_input=False)
-        self.inverse_factor = solve_triangular(self.factor, eye, lower=True)
+        self.factor, self.inverse_factor = _factors(lax.stop_gradient(self.gram))
         self.weights = dot(
             dot(self.inverse_factor, lax.stop_gradient(self.targets)), self.inverse_factor
         )
@@ -129,10 +150,10 @@ class GaussianProcess:
         """The prior covariance, `(len(a), len(b))`."""
         x, y = self._scaled(a), self._scaled(b)
         matches = jnp.zeros((len(x), len(y)), x.dtype)
-        for column, weight in enumerate(self._category_weights):
-            matches += jnp.where(
-                a.categories[:, column, None] == b.categories[:, column], weight, 0
-            )
+        alike = [p[:, None] == q for p, q in zip(a.categories.T, b.categories.T, strict=True)]
+        alike += [p.shares_with(q, x.dtype) for p, q in zip(a.features, b.features, strict=True)]
+        for weight, share in zip(self._category_weights, alike, strict=True):
+            matches += jnp.where(share, weight, 0) if share.dtype == bool else weight * share
         inner = _inner_products(x, y) + matches
         squared = self._squared_norm(x)[:, None] + self._squared_norm(y) - 2 * inner
         return self._kernel(squared, inner, _inner_products(x * x, y * y))
@@ -183,7 +204,7 @@ def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array) -> jax.Array:
     def stand_in_loss(hyperparameters: jax.Array) -> jax.Array:
         """It has the gradient of the negative log posterior, without that of a factorisation."""
         p = GaussianProcess(hyperparameters, data)
-        inverse = solve_triangular(p.factor, p.inverse_factor, trans="T", lower=True).T
+        inverse = _inverse(p.factor, p.inverse_factor)
         sensitivity = inverse - p.weights[:, None] * p.weights
         misfit = jnp.sum(sensitivity * p.gram) / 2 + dot(p.weights, p.targets) - p.log_jacobian
         return misfit + jnp.sum(((hyperparameters - means) / deviations) ** 2) / 2
@@ -203,6 +224,20 @@ def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array) -> jax.Array:
         (jnp.zeros_like(steps), hyperparameters, _FITTING.init(hyperparameters)), data
     )
     return repeat_in_blocks(lambda loop: loop[0] < steps, step, start, 2)[1]
+
+
+@never_batched_on_the_cpu
+def _factors(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The Cholesky factor of a matrix, and the inverse of that factor."""
+    # LAPACK wants columns first, which the transpose of a symmetric matrix is for free.
+    factor = lax.linalg.cholesky(gram.T, symmetrize_input=False)
+    return factor, solve_triangular(factor, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
+
+
+@never_batched_on_the_cpu
+def _inverse(factor: jax.Array, inverse_factor: jax.Array) -> jax.Array:
+    """The inverse of the matrix that has these `_factors`."""
+    return solve_triangular(factor, inverse_factor, trans="T", lower=True).T
 
 
 def _warp(data: Data, warp_scale: jax.Array) -> tuple[jax.Array, jax.Array]:

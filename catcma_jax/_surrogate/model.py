@@ -11,7 +11,7 @@ from catcma_jax._kernels import random
 from catcma_jax._kernels.record import Record
 from catcma_jax._space.point import Point
 from catcma_jax._surrogate import gaussian_process
-from catcma_jax._surrogate.gaussian_process import Data, GaussianProcess, Inputs
+from catcma_jax._surrogate.gaussian_process import Data, FeatureSets, GaussianProcess, Inputs
 
 _CAPACITY = 96  # points that the process is fitted to
 _ELITE = 16  # of them, the best stay whatever their age
@@ -27,6 +27,7 @@ class Model(Record):
     Attributes:
         coordinates: `(capacity, n)`, of the points' reals and integers.
         categories: `(capacity, N_ca)`.
+        arrangements: `(capacity, N_ar)`, or `None`.
         scores: `(capacity,)`. The largest float stands for a failure.
         outcomes: Theirs, `(capacity, ...)`, if the ranker's scores change; or else `None`.
         count: `()`, how many of those rows are filled.
@@ -37,6 +38,7 @@ class Model(Record):
 
     coordinates: jax.Array
     categories: jax.Array
+    arrangements: jax.Array | None
     scores: jax.Array
     outcomes: Outcome | None
     count: jax.Array
@@ -44,10 +46,11 @@ class Model(Record):
     hyperparameters: jax.Array
     rank_correlation: jax.Array
 
-    def data(self) -> Data:
+    def data(self, config: Config) -> Data:
         """The training points, in the form that a `GaussianProcess` takes."""
         is_used = jnp.arange(_CAPACITY) < self.count
-        return Data.of(Inputs(self.coordinates, self.categories), self.scores, is_used)
+        inputs = Inputs(self.coordinates, self.categories, _features(config, self.arrangements))
+        return Data.of(inputs, self.scores, is_used)
 
     def best_row(self) -> jax.Array:
         """`()`, the index of the training point with the lowest score."""
@@ -61,14 +64,22 @@ class Model(Record):
 def init(config: Config, lanes: int) -> Model:
     """A model without any points. This function has lanes."""
     n, categoricals = config.coordinates.size, len(config.category_counts)
-    prior = gaussian_process.prior(n + categoricals)[0].astype(config.dtype)
+    arrangements = None
+    descriptions = 0
+    if kind := config.arrangements:
+        arrangements = jnp.broadcast_to(kind.first[:, None], (_CAPACITY, len(kind.first), lanes))
+        descriptions = len(kind.layout.present)
+    prior = gaussian_process.prior(n + categoricals + descriptions)[0].astype(config.dtype)
     values, outcomes = jnp.zeros((_CAPACITY, lanes), config.dtype), None
     if config.components.ranker.scores_change:
-        shape = _CAPACITY, config.constraints, lanes
-        outcomes = Outcome(values, jnp.zeros(shape, config.dtype) if config.constraints else None)
+        shape = _CAPACITY, config.all_constraints, lanes
+        outcomes = Outcome(
+            values, jnp.zeros(shape, config.dtype) if config.all_constraints else None
+        )
     return Model(
         coordinates=jnp.zeros((_CAPACITY, n, lanes), config.dtype),
         categories=jnp.zeros((_CAPACITY, categoricals, lanes), jnp.int32),
+        arrangements=arrangements,
         scores=values,
         outcomes=outcomes,
         count=jnp.zeros(lanes, jnp.int32),
@@ -91,7 +102,7 @@ def update(
         all_outcomes: Its outcomes followed by the model's, if the model keeps any.
     """
     inputs = inputs_of(config, model, points)
-    predicted = GaussianProcess(model.hyperparameters, model.data()).posterior(inputs).mean
+    predicted = GaussianProcess(model.hyperparameters, model.data(config)).posterior(inputs).mean
     change = jnp.where(model.count > 0, _kendall_tau(predicted, scores) - model.rank_correlation, 0)
 
     values = jnp.concatenate([jnp.nan_to_num(scores), model.scores])
@@ -102,6 +113,9 @@ def update(
     model = model.replace(
         coordinates=jnp.concatenate([inputs.coordinates, model.coordinates])[kept],
         categories=jnp.concatenate([inputs.categories, model.categories])[kept],
+        arrangements=jax.tree.map(
+            lambda *rows: jnp.concatenate(rows)[kept], points.arrangements, model.arrangements
+        ),
         scores=values[kept],
         outcomes=jax.tree.map(lambda rows: rows[kept], all_outcomes),
         count=jnp.minimum(count, _CAPACITY),
@@ -110,7 +124,7 @@ def update(
     )
     model = model.replace(coordinates=_around_best(config, model, model.coordinates))
     steps = jnp.where(count <= _FEW_POINTS, np.int32(_EARLY_STEPS), np.int32(_LATE_STEPS))
-    fitted = gaussian_process.fit(model.hyperparameters, model.data(), steps)
+    fitted = gaussian_process.fit(model.hyperparameters, model.data(config), steps)
     return model.replace(hyperparameters=fitted)
 
 
@@ -119,8 +133,10 @@ def inputs_of(config: Config, model: Model, points: Point) -> Inputs:
     count, coordinates = len(jax.tree.leaves(points)[0]), config.coordinates.without_lanes()
     x = coordinates.centres(points) if coordinates.size else jnp.zeros((count, 0), config.dtype)
     x = _around_best(config, model, x)
-    categories = points.categories
-    return Inputs(x, jnp.zeros((count, 0), jnp.int32) if categories is None else categories)
+    categories = (
+        jnp.zeros((count, 0), jnp.int32) if points.categories is None else points.categories
+    )
+    return Inputs(x, categories, _features(config, points.arrangements))
 
 
 def fingerprints(points: Point) -> jax.Array:
@@ -129,6 +145,17 @@ def fingerprints(points: Point) -> jax.Array:
     words = jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
     column = jnp.arange(words.shape[1], dtype=jnp.uint32)
     return random.threefry(np.zeros(2, np.uint32), words, column)[0].sum(axis=1, dtype=jnp.uint32)
+
+
+def _features(config: Config, codes: jax.Array | None) -> tuple[FeatureSets, ...]:
+    """`Inputs.features`, from any `(count, N_ar)` codes."""
+    if config.arrangements is None or codes is None:
+        return ()
+    features = jax.vmap(config.arrangements.features)(codes)
+    return tuple(
+        FeatureSets(features[:, present] - possible.start, possible.stop - possible.start)
+        for present, possible in zip(*config.arrangements.layout, strict=True)
+    )
 
 
 def _around_best(config: Config, model: Model, x: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """The proposer for a costly objective."""
 
-import functools
 from typing import ClassVar, Self
 
 import jax
@@ -13,7 +12,6 @@ from catcma_jax._core.generation import Draw, Ranking
 from catcma_jax._core.outcome import Incumbent, Outcome
 from catcma_jax._core.protocols import Proposer, Ranker
 from catcma_jax._core.run import Run
-from catcma_jax._kernels.lanes import run_by_run
 from catcma_jax._space.point import Point
 from catcma_jax._surrogate import acquisition, candidates, model
 from catcma_jax._surrogate.model import Model
@@ -46,7 +44,7 @@ class SurrogateProposer(Proposer):
     def propose(self, config: Config, run: Run, key: jax.Array) -> Draw:
         count = max(_SAMPLES, 2 * config.population_size)
         draws = candidates.draw(config, run.distribution, run.fixed_codes, key, count)
-        points = run_by_run(functools.partial(acquisition.pick, config), self.model, draws)
+        points = config.run_by_run(acquisition.pick, self.model, draws)
         return run.inject(config, points)
 
     def observe(
@@ -65,8 +63,7 @@ class SurrogateProposer(Proposer):
             )
             scores, old_scores = jnp.split(ranker.rescore(filled), [size])
             old = old.replace(scores=jnp.nan_to_num(old_scores))
-        update = functools.partial(model.update, config)
-        return type(self)(run_by_run(update, old, points, scores, all_outcomes))
+        return type(self)(config.run_by_run(model.update, old, points, scores, all_outcomes))
 
     def restarted(self) -> Self:
         # Its points would pull the search straight back. It still knows which have been told.

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
-from catcma_jax._space.levels import Levels
-from catcma_jax._space.reals import Reals
+from catcma_jax._space.kinds.levels import Levels
+from catcma_jax._space.kinds.reals import Reals
 from tests.helpers import assert_same
 
 pytestmark = [pytest.mark.optimised, pytest.mark.gpu]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
-from catcma_jax._space.coordinates import Coordinates
+from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.space import Space
 from tests.helpers import python_search
 

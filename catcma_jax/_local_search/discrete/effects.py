@@ -11,6 +11,7 @@ from catcma_jax._local_search.discrete.moves import Moves
 _UNMEASURED = 1e9  # as an age
 _AGEING_EXPONENT = 0.3  # d changes at once age the effects by d to this power
 _NEGLIGIBLE = 1e-3  # a change of an effect, in units
+_MOST_AT_ONCE = 3  # moves in a point that measures one of them
 _FIRST_CHANGE_RATE, _CHANGE_RATE_MEMORY = 0.3, 30  # the latter is in measurements
 
 
@@ -64,8 +65,20 @@ class MoveEffects(Record):
 
         The largest float stands for a failure, which counts as the greatest effect known.
         """
-        is_single = moves.distances(self.codes, codes) == 1
-        shows = moves.made(self.codes, codes) & is_single[:, None]
+        made = moves.made(self.codes, codes)
+        distances = moves.distances(self.codes, codes)
+        shows = made & (distances == 1)[:, None]
+        if moves.may_be_illegal:
+            # Such a move comes only with others that make room for it. It gets what those leave.
+            is_stalest = (
+                jnp.arange(len(self.ages)) == jnp.where(made, self.ages, -1).argmax(1)[:, None]
+            )
+            others = made & ~is_stalest
+            is_explained = (made.sum(axis=1) == distances) & (distances <= _MOST_AT_ONCE)
+            is_explained &= ~(others & ~self.is_measured).any(axis=1)
+            shows = made & is_stalest & is_explained[:, None]
+            of_others = jnp.where(others[:, :, None], self.table, 0).sum(axis=1)
+            values = jnp.where(values < jnp.finfo(values.dtype).max, values - of_others, values)
         limit = jnp.finfo(values.dtype).max
         has_value = (values < limit) & (self.values < limit)
         changes = jnp.where(has_value, jnp.clip(values - self.values, -limit / 4, limit / 4), 0)

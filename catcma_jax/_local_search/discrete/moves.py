@@ -10,16 +10,15 @@ from catcma_jax._space.point import Point
 
 def codes_of(point: Point, axis: int) -> jax.Array:
     """A point's levels and categories, joined along the axis that indexes them."""
-    return jnp.concatenate([x for x in point[1:] if x is not None], axis)
+    return jnp.concatenate([x for x in point[1:3] if x is not None], axis)
 
 
 def with_codes(config: Config, point: Point, codes: jax.Array, axis: int) -> Point:
-    """The inverse of `codes_of`, with the reals of `point`."""
+    """The inverse of `codes_of`, with the reals and arrangements of `point`."""
     levels, categories = jnp.split(codes, [config.integer_count], axis)
-    return Point(
-        point.reals,
-        levels if levels.size else None,
-        categories.astype(jnp.int32) if categories.size else None,
+    return point._replace(
+        levels=levels if levels.size else None,
+        categories=categories.astype(jnp.int32) if categories.size else None,
     )
 
 
@@ -40,6 +39,11 @@ class Moves:
             [columns + len(integers), integers, integers], dtype=np.int32
         )
         self.step = np.repeat(np.array([0, -1, 1], np.int32), [len(rows), *[len(integers)] * 2])
+
+    @property
+    def may_be_illegal(self) -> bool:
+        """Whether a region may keep a move from being evaluated by itself."""
+        return self._config.region is not None
 
     def targets(self, codes: jax.Array) -> jax.Array:
         """`(T,)`, the code that each move gives its variable."""

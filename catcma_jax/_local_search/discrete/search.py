@@ -45,19 +45,22 @@ _MOST_MOVES_WITH_BONUSES = 6  # a larger mutation would win by its bonuses alone
 
 def combines_moves(config: Config) -> bool:
     """Whether it goes on combining moves once it has measured them all. If not, it ends then."""
-    return config.constraints > 0 or not config.coordinates.real_count
+    return config.all_constraints > 0 or not config.coordinates.real_count
 
 
 def is_used(config: Config) -> bool:
     """Whether a search has one. Elsewhere, the margins and the neighbour searches do its work."""
-    effects = neighbours.index_counts(config)[1] * (1 + config.constraints)
+    effects = neighbours.index_counts(config)[1] * (1 + config.all_constraints)
     has_many_choices = config.category_counts.max(initial=0) > _MANY_CHOICES
     return 0 < effects <= _MOST_EFFECTS and bool(combines_moves(config) or has_many_choices)
 
 
 def state_size(config: Config) -> int:
     """About how many numbers a run's `DiscreteSearch` holds."""
-    variables, values = config.integer_count + len(config.category_counts), 1 + config.constraints
+    variables, values = (
+        config.integer_count + len(config.category_counts),
+        1 + config.all_constraints,
+    )
     return neighbours.index_counts(config)[1] * (values + 2) + _ROWS * (variables + values)
 
 
@@ -91,7 +94,7 @@ class DiscreteSearch(Record):
     def zeros(cls, config: Config, incumbent: Incumbent) -> Self:
         """A placeholder until the first `step`."""
         like, codes = incumbent.worst_fitness, jnp.zeros_like(codes_of(incumbent.point, axis=0))
-        moves, values = neighbours.index_counts(config)[1], 1 + config.constraints
+        moves, values = neighbours.index_counts(config)[1], 1 + config.all_constraints
 
         def zeros(*shape: int, dtype: jax.typing.DTypeLike = config.dtype) -> jax.Array:
             return jnp.zeros_like(like, dtype, shape=(*shape, len(like)))
@@ -102,7 +105,9 @@ class DiscreteSearch(Record):
             codes=zeros(_ROWS, len(codes), dtype=codes.dtype),
             values=zeros(_ROWS, values),
             bonuses=zeros(moves),
-            tabu=zeros(_TABU_GENERATIONS, _ROWS, dtype=jnp.uint32) if config.constraints else None,
+            tabu=zeros(_TABU_GENERATIONS, _ROWS, dtype=jnp.uint32)
+            if config.all_constraints
+            else None,
             incumbent_values=zeros(values),
             idle=count,
             clock=count,

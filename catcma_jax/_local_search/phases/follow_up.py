@@ -27,7 +27,7 @@ class Owed(enum.IntEnum):
         NOTHING: It has converged, or its follow-up has begun.
         POLISH: A search found it.
         RESUMED_SEARCH: A neighbour found it.
-        REFINING_SEARCH: A coordinate scan or the discrete search found it.
+        REFINING_SEARCH: A coordinate scan, the discrete search or the annealer found it.
     """
 
     NOTHING = 0
@@ -62,9 +62,11 @@ class FollowUp(Record):
 
     def after(self, config: Config, ended: Progress, scans_come_early: jax.Array) -> Self:
         """What is owed once a phase has `ended`. The `()` flag is `Scans.come_early`."""
-        has_categories = bool(len(config.category_counts))
-        ends_early = scans_come_early | (has_categories and config.coordinates.real_count > 0)
+        has_unordered = any(config.code_counts[2:])
+        ends_early = scans_come_early | (has_unordered and config.coordinates.real_count > 0)
         was_discrete = ended.is_in(Phase.DISCRETE_STEP) & bool(config.coordinates.size)
+        if config.arrangements and not config.has_only_arrangements:
+            was_discrete |= ended.is_in(Phase.ANNEALING)
         by_phase = {
             Owed.POLISH: ended.is_in(*SEARCHES) & ends_early,
             Owed.RESUMED_SEARCH: ended.is_in(Phase.SCREENING, Phase.NEIGHBOUR_SEARCH),

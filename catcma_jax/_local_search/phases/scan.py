@@ -94,11 +94,10 @@ class Scans(Record):
         return has_patience & (self.come_early | is_usual)
 
     def openings(self, incumbent: Point, uniform: jax.Array) -> dict[Phase, Opening]:
-        """How a scan begins, given a `()` uniform draw. It keeps the incumbent's categories."""
+        """How a scan begins, given a `()` uniform draw. Only reals and integers are free."""
         levels = jax.tree.map(jnp.zeros_like, incumbent.levels)
-        categories = jax.tree.map(lambda x: x + 1, incumbent.categories)
         sigma = jnp.where(self.come_early, _EARLY_SIGMA, _SIGMA) * 4**-uniform
-        fixed = Point(None, levels, categories)
+        fixed = Point(None, levels, *jax.tree.map(lambda x: x + 1, incumbent[2:]))
         return {Phase.COORDINATE_SCAN: Opening(sigma=sigma, fixed_plus_one=fixed)}
 
 
@@ -114,7 +113,7 @@ def scanned_points(config: Config, run: Run, samples: Point, where: jax.Array) -
     scanned = (run.generation % n * (size % n) + jnp.arange(size, dtype=jnp.int32)[:, None]) % n
     is_other = scanned[:, None] != jnp.arange(n, dtype=jnp.int32)[:, None]
     stays = jnp.split(where & is_other, [config.coordinates.real_count], axis=1)
-    by_kind = zip([*stays, jnp.array(False)], run.incumbent.point, samples, strict=True)
+    by_kind = zip([*stays, *[jnp.array(False)] * 2], run.incumbent.point, samples, strict=True)
     return Point(*(None if x is None else jnp.where(stay, own, x) for stay, own, x in by_kind))
 
 

@@ -88,7 +88,8 @@ class Sweep(Record):
             give_up_distance=distance.astype(config.dtype) * (1 << doublings).astype(config.dtype),
             fixed_plus_one=fixed,
         )
-        screening = Opening(resumes=True, fixed_plus_one=fixed)
+        arranged = jax.tree.map(lambda x: x + 1, incumbent.arrangements)
+        screening = Opening(resumes=True, fixed_plus_one=fixed._replace(arrangements=arranged))
         return {Phase.SCREENING: screening, Phase.NEIGHBOUR_SEARCH: search}
 
 
@@ -117,5 +118,5 @@ def has_moved_optimum(config: Config, screening: Progress, basin: Basin) -> jax.
 
 def _has_neighbour_searches(config: Config) -> bool:
     """Whether the space has neighbours, and they leave something to search again."""
-    leaves_variables = config.coordinates.size or config.conditions
+    leaves_variables = config.coordinates.size or config.conditions or config.arrangements
     return bool(neighbours.index_counts(config)[1] and leaves_variables)

@@ -14,8 +14,10 @@ import numpy as np
 
 from catcma_jax._distributions.integer import Cell
 from catcma_jax._kernels.record import Array, Record
+from catcma_jax._space.first_distribution import SHARE_OF_WIDTH
+from catcma_jax._space.kinds.mutation import Change
 from catcma_jax._space.listed import Ordinal
-from catcma_jax._space.ranges import SHARE_OF_WIDTH, Int
+from catcma_jax._space.ranges import Int
 from catcma_jax._space.variable import integer_type
 
 ArrayT = TypeVar("ArrayT", jax.Array, np.ndarray)
@@ -106,6 +108,27 @@ class Levels(Record):
     def coordinates_of_values(self, values: jax.Array) -> jax.Array:
         """The coordinates of the `(N_in,)` values of `Int`s."""
         return self.coordinates(jnp.clip((values - self.low) / self.step, 0, self.last))
+
+    def stepped(self, x: jax.Array, steps: jax.Array, turns_back: bool) -> jax.Array:
+        """The positions at `(..., N_in)` coordinates `x` plus `steps`.
+
+        A step that is not zero moves by at least one. If that would leave the range, the position
+        goes the other way if it `turns_back`, and otherwise stays.
+        """
+        start = self.positions(x)
+        end = self.positions(x + steps)
+        direction = jnp.sign(steps).astype(start.dtype)
+        is_outward = (start + direction < 0) | (start + direction > self.last)
+        direction = jnp.where(is_outward, -direction if turns_back else 0, direction)
+        return jnp.where(end == start, start + direction, end)
+
+    def changed(self, codes: jax.Array, change: Change) -> jax.Array:
+        """As `Kind.changed`. Jumps of up to half of the range occur, and short ones most often."""
+        jump = jnp.round(jnp.maximum(self.last / 2, 1) ** (change.for_length * change.for_length))
+        last = self.last.astype(codes.dtype)
+        goes_up = (codes == 0) | ((change.for_sign < 0.5) & (codes < last))
+        others = codes + jnp.where(goes_up, jump, -jump).astype(codes.dtype)
+        return jnp.where(change.is_picked, others.clip(0, last), codes)
 
     def cell(self, positions: jax.Array) -> Cell:
         """The coordinates that round to `(..., N_in)` positions."""

@@ -10,16 +10,21 @@ A periodic variable has no bounds in its coordinate. Its value wraps round in pl
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from types import ModuleType
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax._kernels.record import Array, Record, static
+from catcma_jax._space.first_distribution import first_distribution
+from catcma_jax._space.kinds.mutation import Change
 from catcma_jax._space.ranges import Float
+from catcma_jax._space.traced import TracedArguments
 
 _LN_10 = math.log(10)
+_SHORTEST_STEP = 1e-6
 
 
 class Reals(Record):
@@ -77,40 +82,64 @@ class Reals(Record):
             free = [v._flat(part)[v._free] for v, part in zip(variables, parts, strict=True)]
             return np.concatenate(free)[:, None]
 
-        def cast(array: np.ndarray) -> np.ndarray:
-            with np.errstate(over="ignore"):
-                return array.astype(dtype)
-
         starts = [variable._start(guesses_units) for variable in variables]
         mean, unit = (np.concatenate(parts)[:, None] for parts in zip(*starts, strict=True))
-        lower = join([v._to_search_scale(v.low) for v in variables]) / unit
-        upper = join([v._to_search_scale(v.high) for v in variables]) / unit
-        mirror_gap = np.minimum(0.2, (upper - lower) / 20)
-        width = upper - lower
+        low = join([v._to_search_scale(v.low) for v in variables])
+        high = join([v._to_search_scale(v.high) for v in variables])
         is_periodic = join([np.array(v.periodic) for v in variables])
-        seam = np.where(is_periodic, lower, 0)
-        lower = np.where(is_periodic, -np.inf, lower)
-        upper = np.where(is_periodic, np.inf, upper)
-        high = join([np.nextafter(v.high, -np.inf) if v.periodic else v.high for v in variables])
-        boxed = np.isfinite(cast(4 * (upper - lower)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            arrays = _in_coordinates(np, mean, unit, low, high, is_periodic, dtype)
+        if not is_periodic.any():
+            arrays |= {"turn": None, "seam": None}
+        top = join([np.nextafter(v.high, -np.inf) if v.periodic else v.high for v in variables])
         log = join([np.array(v.log) for v in variables])
         return cls(
-            mean=cast(mean / unit),
-            widest=cast(np.maximum(1, width / 3)),
-            unit=cast(unit),
+            **arrays,
             log=log if log.any() else None,
             low=_rounded_inward(join([v.low for v in variables]), dtype, +1),
-            high=_rounded_inward(high, dtype, -1),
-            lower=cast(lower),
-            upper=cast(upper),
-            mirror_gap=cast(mirror_gap),
-            centre=cast(np.where(boxed, lower, 0) / 2 + np.where(boxed, upper, 0) / 2),
-            period=cast(np.where(boxed, 2 * (upper - lower + 2 * mirror_gap), 0)),
-            frequency=cast(np.where(boxed, 0.5 / (upper - lower + 2 * mirror_gap), 0)),
-            turn=cast(np.where(is_periodic, width, 0)) if is_periodic.any() else None,
-            seam=cast(seam) if is_periodic.any() else None,
-            is_bounded=bool(np.isfinite(cast(lower)).any() or np.isfinite(cast(upper)).any()),
+            high=_rounded_inward(top, dtype, -1),
+            is_bounded=bool(np.isfinite([arrays["lower"], arrays["upper"]]).any()),
         )
+
+    def with_traced(self, span: slice, variable: Float) -> Self:
+        """The map with a `Float` of traced arguments in the place of its stand-in, at `span`."""
+        traced = variable._traced
+        assert traced is not None
+        dtype = self.unit.dtype
+
+        def flat(name: str) -> Any:
+            """The free elements of an argument, or `None` if it is not an array."""
+            x = traced.or_else(name, getattr(variable, name))
+            if x is None:
+                return None
+            x = jnp.broadcast_to(jnp.asarray(x, dtype), variable.shape).ravel()
+            return x[np.flatnonzero(variable._free)]
+
+        low, high, init, sigma = map(flat, TracedArguments._fields)
+        is_valid = (low <= high) & (low > 0 if variable.log else True)
+        is_valid &= True if sigma is None else (sigma > 0) & (sigma < jnp.inf)
+        init = None if init is None else jnp.clip(init, low, high)
+        mean, unit = first_distribution(jnp, low, high, init, sigma, variable.log, True)
+        first, last = (jnp.log10(x) if variable.log else x for x in (low, high))
+        # A range of no width gets one to search in, from which every value is clipped back.
+        is_open = is_valid & (first < last) & jnp.isfinite(mean)
+        unit = jnp.where(is_open, unit, 1)
+        mean, first, last = (
+            jnp.where(is_open, x, y) for x, y in ((mean, 0), (first, -1), (last, 1))
+        )
+        arrays = _in_coordinates(jnp, mean, unit, first, last, variable.periodic, dtype)
+        top = jnp.maximum(low, jnp.nextafter(high, -jnp.inf)) if variable.periodic else high
+        bounds = {"low": jnp.nan_to_num(low), "high": jnp.nan_to_num(top)}
+        for name in bounds.keys() - set(traced.names):  # those are rounded inwards
+            bounds[name] = getattr(self, name)[span, 0]
+        arrays |= {name: jnp.where(is_valid, x, jnp.nan) for name, x in bounds.items()}
+        placed = {
+            name: jnp.asarray(old).at[span, 0].set(x)
+            for name, x in arrays.items()
+            if (old := getattr(self, name)) is not None
+        }
+        has_bound = not variable.periodic and bool(bounds.keys() & set(traced.names))
+        return self.replace(**placed, is_bounded=self.is_bounded or has_bound)
 
     def values(self, x: jax.Array) -> jax.Array:
         """The values at `(..., N_co)` coordinates."""
@@ -127,6 +156,12 @@ class Reals(Record):
         if not self.is_bounded:
             return values
         return jnp.where(x <= self.lower, self.low, jnp.where(x >= self.upper, self.high, values))
+
+    def changed(self, codes: jax.Array, change: Change) -> jax.Array:
+        """As `Kind.changed`. A step is log-uniform, from a millionth of the first spread to all."""
+        length = _SHORTEST_STEP ** (1 - change.for_length)
+        x = self.scaled(codes) + jnp.where(change.for_sign < 0.5, length, -length)
+        return jnp.where(change.is_picked, self.unscaled(x), codes)
 
     def legal(self, values: jax.Array) -> jax.Array:
         """The nearest `(..., N_co)` values within the bounds. Periodic ones wrap round."""
@@ -198,6 +233,42 @@ class Reals(Record):
     def _wrapped(self, x: jax.Array, near: Array) -> jax.Array:
         """`x`, shifted by whole periods to lie as close to `near` as it can."""
         return x - self.period * jnp.round((x - near) * self.frequency)
+
+
+def _in_coordinates(
+    xp: ModuleType,
+    mean: Array,
+    unit: Array,
+    low: Array,
+    high: Array,
+    is_periodic: Array | bool,
+    dtype: np.dtype,
+) -> dict[str, Any]:
+    """The fields of `Reals` that are in coordinates, by name and in `dtype`.
+
+    The arrays are values, or their logarithms. `xp` is `numpy` or `jax.numpy`.
+    """
+    seam = low / unit
+    width = high / unit - seam
+    mirror_gap = xp.minimum(0.2, width / 20)
+    lower = xp.where(is_periodic, -np.inf, seam)
+    upper = xp.where(is_periodic, np.inf, high / unit)
+    boxed = xp.isfinite((4 * (upper - lower)).astype(dtype))
+    between_mirrors = upper - lower + 2 * mirror_gap
+    arrays = {
+        "mean": mean / unit,
+        "widest": xp.maximum(1, width / 3),
+        "unit": unit,
+        "lower": lower,
+        "upper": upper,
+        "mirror_gap": mirror_gap,
+        "centre": xp.where(boxed, lower, 0) / 2 + xp.where(boxed, upper, 0) / 2,
+        "period": xp.where(boxed, 2 * between_mirrors, 0),
+        "frequency": xp.where(boxed, 0.5 / between_mirrors, 0),
+        "turn": xp.where(is_periodic, width, 0),
+        "seam": xp.where(is_periodic, seam, 0),
+    }
+    return {name: x.astype(dtype) for name, x in arrays.items()}
 
 
 def _rounded_inward(bound: np.ndarray, dtype: np.dtype, direction: int) -> np.ndarray:

@@ -4,6 +4,7 @@ The Gaussian is unbounded, and `Reals.fold` maps its coordinates to between the 
 results are called folded coordinates.
 """
 
+from collections.abc import Sequence
 from typing import Self
 
 import jax
@@ -13,9 +14,10 @@ from jax import lax
 
 from catcma_jax._kernels.lanes import to_lanes
 from catcma_jax._kernels.record import Array, Record, static
-from catcma_jax._space.levels import Levels
+from catcma_jax._space.kinds.levels import Levels
+from catcma_jax._space.kinds.reals import Reals
 from catcma_jax._space.point import Point
-from catcma_jax._space.reals import Reals
+from catcma_jax._space.ranges import Float
 from catcma_jax._space.space import Space
 
 
@@ -40,15 +42,21 @@ class Coordinates(Record):
     size: int = static()
 
     @classmethod
-    def of(cls, space: Space) -> Self:
-        """The coordinates of a space."""
+    def of(cls, space: Space, traced_floats: Sequence[tuple[slice, Float]] = ()) -> Self:
+        """The coordinates of a space, with any `Declaration.traced_floats` for their stand-ins."""
         sizes, dtype = space.sizes, space.dtype
         reals = (
             Reals.of(space.free("reals"), dtype, space.guesses_units) if sizes["reals"] else None
         )
         levels = Levels.of(space.free("levels"), dtype) if sizes["levels"] else None
+        for span, variable in traced_floats:
+            reals = reals and reals.with_traced(span, variable)
         limits = [part.widest for part in (reals, levels) if part]
-        widest = np.concatenate(limits) if any(np.isfinite(x).any() for x in limits) else None
+        widest: Array | None = None
+        if traced_floats:
+            widest = jnp.concatenate(limits)
+        elif any(np.isfinite(x).any() for x in limits):
+            widest = np.concatenate(limits)
         return cls(reals, levels, widest, sizes["reals"], sizes["reals"] + sizes["levels"])
 
     def without_lanes(self) -> Self:
@@ -56,7 +64,10 @@ class Coordinates(Record):
         return jax.tree.map(lambda x: x[..., 0], self)
 
     def decode(self, x: jax.Array, categories: jax.Array | None) -> Point:
-        """The point at `(..., n)` coordinates `x`. The categories are passed through."""
+        """The point at `(..., n)` coordinates `x`. The categories are passed through.
+
+        It has no arrangements.
+        """
         reals = lax.slice_in_dim(x, 0, self.real_count, axis=self._axis)
         levels = lax.slice_in_dim(x, self.real_count, None, axis=self._axis)
         return Point(
@@ -107,14 +118,7 @@ class Coordinates(Record):
         level, and turns back if it is at the end of its range.
         """
         first, reals, grid = self.real_count, self.reals, self.levels
-        levels = None
-        if grid:
-            start, end = (grid.positions(y[:, first:]) for y in (x, x + steps))
-            direction = jnp.sign(steps[:, first:]).astype(start.dtype)
-            direction = jnp.where(
-                (start + direction < 0) | (start + direction > grid.last), -direction, direction
-            )
-            levels = jnp.where(end == start, start + direction, end)
+        levels = grid and grid.stepped(x[:, first:], steps[:, first:], turns_back=True)
         moved = reals and reals.unscaled(jnp.clip((x + steps)[:, :first], reals.lower, reals.upper))
         return Point(moved, levels, None)
 

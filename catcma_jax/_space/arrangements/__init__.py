@@ -1,0 +1,1 @@
+"""Variables whose whole array is one value, and which change by moves. Begin with `base.py`."""
