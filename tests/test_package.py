@@ -72,6 +72,8 @@ EXAMPLES = {
     "architecture": ([], r"teacher: (.*)\nfound:   \1"),
     "pressure_vessel": ([], r"cost 6059.71"),
     "error_and_size": (["--trials", "60"], r"\d+ weights, error 0.0[0-4]"),
+    "features": ([], r"searched: error 0.2[0-7]"),
+    "bit_widths": ([], r"searched .* accuracy 0.9"),
     "laboratory": ([], r"best yield (8[5-9]|90)\.\d%"),
     "optuna_study": ([], r"accuracy 0.9[7-9]"),
     "photograph": (["--trials", "30", "--seeds", "1"], r"mean +(1[89]|2\d)\.\d+ +\d"),
@@ -105,7 +107,7 @@ def test_an_example(name, tmp_path, monkeypatch, capsys):
     [
         pytest.param(page, marks=pytest.mark.versions if page == PAGES[0] else pytest.mark.slow)
         for page in PAGES
-        if blocks(page, "python")
+        if blocks(page, "python") and page.name != "contributing.md"  # which changes the package
     ],
     ids=lambda page: page.name,
 )

@@ -95,6 +95,7 @@ CASES = {
     "low rank": _steps(space(10_000, 0), None, covariance="low-rank", population_size=256),
     "minimize": _one_call(cc.minimize, sphere, 1024),
     "minimize with gradients": _one_call(cc.minimize, sphere, 1024, gradient=True),
+    "minimize with where": _one_call(cc.minimize, sphere, 1024, where=lambda p: 1 - p["x"].sum()),
     "pareto": _one_call(cc.pareto, two_objectives, 64),
 }
 for _floats, _runs in ((10, 1024), (30, 1024), (100, 64), (300, None)):

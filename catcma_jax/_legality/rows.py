@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     def of(cls, config: Config, predicate: Predicate, points: Point) -> "Rows":
         """Points with any leading axes, evaluated with their inactive variables reset."""
         # Computed once, or else the point that is tested could be rounded unlike the one kept.
-        points = materialised(config.reset_inactive(points))
+        points = materialised(vary_with(config.reset_inactive(points), (points, config)))
         *leading, _, lanes = jax.tree.leaves(points)[0].shape
         flat = jax.tree.map(lambda x: lax.collapse(x, 0, len(leading)), points)
         values = predicate.values(flat, int(np.prod(leading)), lanes)

@@ -82,7 +82,7 @@ class CompiledLoop(Loop):
         )
         self._jit = functools.cache(functools.partial(jit_by_structure, _advance, is_shared))
         self._limits = [stages[0].config.region, stages[0].bounds]
-        first = vary_with(self._first_runs(initial), (traced, self._limits))
+        first = vary_with(self._first_runs(vary_with(initial, self._limits)), traced)
         self.search = placement.beside_data(first)
         if self.stage.config.region and not self.is_in_a_trace:
             has_legal_point = placement.fetched(first.run.has_legal_point)

@@ -18,6 +18,8 @@ from catcma_jax._space.space import Space
 # So many chains of mutations are tried, with so many links. Their steps grow along the way.
 _CHAINS = 8
 _LINKS = 8
+_FEW_TRIES = 16  # of all those chains, in a region
+_MANY_TRIES = 4096
 _BATCH = 256  # of points from all over a finite space
 _DRAWS_FOR_A_POINT = 64  # if those are random, so that none is missed
 _MOST_COUNTED = 2**40  # no search uses up a larger space
@@ -44,11 +46,14 @@ def ever_further(
     if not len(codes):
         return
     point = jax.tree.map(lambda x: x[:, None], space.unflattened(codes))
-    uniforms = rng.random((_LINKS, _CHAINS, mutation.uniforms_of_a_change(point), 1), space.dtype)
-    with on_the_cpu():
-        mutated = np.array(_mutations(config, point, uniforms))
-    yield mutated
-    if (size := point_count(config)) is None:
+    size = point_count(config)
+    shape = _LINKS, _CHAINS, mutation.uniforms_of_a_change(point), 1
+    # A region may refuse nearly all mutations, and in a large space there is nothing else to try.
+    for _ in range(1 if config.region is None else _FEW_TRIES if size else _MANY_TRIES):
+        with on_the_cpu():
+            mutated = np.array(_mutations(config, point, rng.random(shape, space.dtype)))
+        yield mutated
+    if size is None:
         return
     counts = np.concatenate(_value_counts(config))
     if not (config.conditions or config.arrangements):

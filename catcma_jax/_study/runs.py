@@ -59,6 +59,8 @@ class Runs:
         self._placement = devices.one_batch(count)
         self._initial = initial
         self._stored = stored
+        if stored is None and self.stage.config.region:
+            _ = self.steps  # so that a region without a legal point is refused at once
 
     @functools.cached_property
     @devices.on_the_cpu()

@@ -199,7 +199,7 @@ def test_the_gradient_is_given_only_where_no_constraint_moves():
         return cc.minimize(fn, cc.Float(-5, 5), key=0, max_evaluations=300).fitness
 
     assert jax.grad(minimum)(1.0, 2.0) == pytest.approx(2, abs=1e-3)
-    with pytest.raises(TypeError, match="no constraint reads"):
+    with pytest.raises(TypeError, match="no constraint, bound or where reads"):
         jax.grad(minimum, 1)(1.0, 2.0)
 
 

@@ -2,7 +2,9 @@
 
 import functools
 import gc
+import json
 import pickle
+import shutil
 import weakref
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
-from tests.helpers import PLANE, SMALL, assert_finite, assert_same, python_search
+from tests.helpers import PLANE, ROOT, SMALL, assert_finite, assert_same, python_search
 
 CORNER = np.eye(6)[:4] + np.eye(6)[1:5] / 2  # the normals of four planes, which all bind
 MIXED = {
@@ -308,3 +310,43 @@ def test_a_study_goes_on_after_its_where_has_failed():
         study.ask().params.tolist()
         == python_search(sphere, PLANE, where=where).trials[0]["params.x"]
     )
+
+
+@pytest.mark.slow
+@pytest.mark.versions
+def test_it_traces_with_orders_and_traced_bounds_under_strict_settings_and_shard_map(x64):
+    def search(edge):
+        space = MIXED | {"x": cc.Float(-edge, edge, shape=2), "members": cc.Subset(5, 2)}
+        options = {"key": 0, "max_evaluations": 99, "dtype": "float32"}
+
+        def where(p):
+            return edge - p["x"].sum(), p["n"] > 3
+
+        return cc.minimize(lambda p: p["x"][0], space, where=where, **options).fitness
+
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("runs",))
+    sharded = jax.shard_map(
+        jax.vmap(search), mesh=mesh, in_specs=jax.P("runs"), out_specs=jax.P("runs")
+    )
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        traced = jax.jit(sharded).trace(jnp.ones(2, "float32"))
+    assert traced.out_info.dtype == "float32"
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text
+
+
+def stored_study(path):
+    return cc.Study(MIXED, key=0, checkpoint=path, where=lambda p: limits(p, 3), surrogate=False)
+
+
+@pytest.mark.slow
+def test_a_study_of_format_4_with_an_order_and_a_region_still_opens(tmp_path):
+    shutil.copytree(ROOT / "tests/data/checkpoint-4-region", tmp_path, dirs_exist_ok=True)
+    expected = json.loads((tmp_path / "expected.json").read_text())
+    study = stored_study(tmp_path)
+    assert study.result.trials == expected
+    for _ in range(100):
+        trial = study.ask()
+        assert is_legal(trial.params, 3)
+        study.tell(trial, loss(trial.params))
+    assert study.result.fitness < min(row["fitness"] for row in expected)

@@ -189,7 +189,7 @@ def test_an_ask_tell_loop_is_centred_on_a_start_that_may_be_partial_and_traced()
 
 def test_a_traced_init_points_to_start():
     with pytest.raises(TypeError, match="as start"):
-        jax.vmap(lambda x: search(jnp.sum, cc.Float(init=x)))(jnp.ones(2))
+        jax.vmap(lambda x: search(jnp.sum, cc.Int(0, 9, init=x)))(jnp.ones(2))
 
 
 @pytest.mark.parametrize("jit", [True, False])

@@ -114,6 +114,7 @@ def test_a_start_may_be_spelled_in_any_way_and_may_be_partial_or_traced():
     opt = cc.CatCMA(SPACE)
     state = opt.init(0, {"order": ORDER, "members": MEMBERS})
     assert_same(state, opt.init(0, {"order": tuple(ORDER * 1.0), "members": [8, 1, 4]}))
+    assert_same(state, opt.init(0, {"order": ORDER.astype("u1"), "members": {8, 1, 4}}))
     assert_same(
         state, pickle.loads(pickle.dumps(opt)).init(0, {"order": ORDER, "members": MEMBERS})
     )

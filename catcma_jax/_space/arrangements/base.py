@@ -100,7 +100,7 @@ class Arrangement(Variable):
             raise ValueError(f"expected {self.shape[0]} numbers in a value, got {given.shape}.")
         if is_traced:
             return _each_nearest(self)(jnp.round(given).astype(jnp.int32))
-        canonical = self._canonical(np.asarray(given))
+        canonical = self._canonical(np.asarray(given, float))
         with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
             codes = np.asarray(_each_nearest(self)(canonical.clip(-1, 2**30).astype(np.int32)))
         if not np.array_equal(codes, canonical):

@@ -1,6 +1,7 @@
 """`Subset`: a choice of so many items among more."""
 
 import math
+from collections.abc import Set
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 from catcma_jax import _checks
 from catcma_jax._kernels.random import to_index
+from catcma_jax._kernels.record import Array
 from catcma_jax._space.arrangements.base import MOST_LENGTH, Arrangement, Features
 
 MOST_ITEMS = 100_000
@@ -17,7 +19,7 @@ MOST_ITEMS = 100_000
 class Subset(Arrangement):
     """Some of n items: a sorted integer array `(size,)` of distinct numbers below n.
 
-    A value that you give may be in any order.
+    A value that you give may be in any order, or a set.
 
     Args:
         n: How many items there are to choose from, up to 100,000.
@@ -69,6 +71,9 @@ class Subset(Arrangement):
         place = jnp.arange(self.size, dtype=jnp.int32)
         others_below = jnp.clip(jnp.sort(numbers) - place, 0, self.n - self.size)
         return jax.lax.cummax(others_below) + place
+
+    def _codes(self, values: Any, dtype: np.dtype, axes: int) -> Array:
+        return super()._codes(sorted(values) if isinstance(values, Set) else values, dtype, axes)
 
     def _canonical(self, numbers: np.ndarray) -> np.ndarray:
         return np.sort(numbers, axis=-1)
