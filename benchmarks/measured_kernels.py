@@ -144,7 +144,7 @@ def main():
     solvers |= {x: functools.partial(with_kernel_tuner, strategy=x) for x in STRATEGIES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", type=Path)
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=1_000, help="the first seed")
     parser.add_argument("--only", nargs="*", default=[""], help="parts of the solvers' names")
     arguments = parser.parse_args()

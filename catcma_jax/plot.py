@@ -1,23 +1,29 @@
 """Matplotlib figures of results, and of a run's distribution. Needs the `plot` extra."""
 
+import functools
+import itertools
+import math
+import operator
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from catcma_jax import CatCMA, Front, Result, State
+from catcma_jax import CatCMA, Categorical, Front, Result, State
 from catcma_jax._ask_tell.optimiser import parts
 from catcma_jax._checks import import_extra
+from catcma_jax._results.result import space_of
 from catcma_jax._results.state import to_run
 
 plt = import_extra("matplotlib.pyplot", "plot")
 
-__all__ = ["convergence", "diagnostics", "front"]
+__all__ = ["convergence", "diagnostics", "front", "trials"]
 
 _MOST_NAMED = 10  # lines in a legend
 _MOST_LINES = 200
 _MOST_VARIABLES = 9
+_MOST_PANELS = 24  # of trials
 
 
 def convergence(
@@ -107,6 +113,76 @@ def front(
     if isinstance(fronts, Mapping):
         _legend(ax, [plt.Line2D([], [], color=f"C{i}") for i in range(len(named))], list(named))
     return ax.figure
+
+
+def trials(result: Result) -> Any:
+    """Plot the fitness of a search's trials against each variable. Later trials are brighter.
+
+    Infeasible trials are grey crosses, and failed ones ticks along the top. Each element of an
+    array has a panel, up to 24 in all. Permutations and subsets have none.
+
+    Args:
+        result: One that has `trials`.
+
+    Returns:
+        The figure.
+    """
+    if not isinstance(result, Result) or not isinstance(rows := result.trials, list) or not rows:
+        raise TypeError("trials takes a Result that has trials: search with record=True.")
+    space = space_of(result)
+    by_variable = zip(space.names, space.columns, space.slots, space.condition_of, strict=True)
+    elements = (
+        (name, column, slot.variable, not condition, index)
+        for name, column, slot, condition in by_variable
+        if slot.kind != "arrangements" and slot.span.stop > slot.span.start
+        for index in np.ndindex(slot.variable.shape)
+    )
+    if not (panels := list(itertools.islice(elements, _MOST_PANELS))):
+        raise ValueError("The space has no variable to plot the fitness against.")
+    columns = math.ceil(len(panels) ** 0.5)
+    shape = math.ceil(len(panels) / columns), columns
+    figure = plt.figure(figsize=(3.2 * shape[1] + 0.8, 2.6 * shape[0]), layout="constrained")
+    first = None
+    for place, (name, column, variable, is_always_active, index) in enumerate(panels, 1):
+        ax = figure.add_subplot(*shape, place, sharey=first)
+        first = first or ax
+        active = [row for row in rows if row[column] is not None or is_always_active]
+        values = [functools.reduce(operator.getitem, index, row[column]) for row in active]
+        dots = _scatter(
+            ax, values, active, isinstance(variable, Categorical), rows[-1]["generation"]
+        )
+        ax.set_xlabel(f"{name}{list(index) or ''}", parse_math=False, usetex=False)
+        if getattr(variable, "log", False):
+            ax.set_xscale("log")
+    finite = [row["fitness"] for row in rows if math.isfinite(row["fitness"])]
+    if finite and 0 < 100 * min(finite) < max(finite):
+        ax.set_yscale("log")
+    figure.supylabel("fitness", fontsize="medium")
+    figure.colorbar(dots, ax=figure.axes, label="generation")
+    return figure
+
+
+def _scatter(
+    ax: Any, values: list[object], rows: list[dict[str, Any]], are_choices: bool, last: int
+) -> Any:
+    """Draw the fitness of some trials against one value of each, and return the feasible dots."""
+    x = np.array(values, object)
+    if are_choices:
+        names, x = np.unique(list(map(str, values)), return_inverse=True)
+        x = x + np.random.default_rng(0).uniform(-0.2, 0.2, len(x))
+        shown = slice(None, None, math.ceil(max(len(names), 1) / _MOST_NAMED))
+        ax.set_xticks(np.arange(len(names))[shown], names[shown], parse_math=False, usetex=False)
+    x = x.astype(float)
+    fitness = np.array([row["fitness"] for row in rows], float)
+    generations = np.array([row["generation"] for row in rows], int)
+    has_failed = ~(fitness < np.inf)
+    is_feasible = np.array([row.get("feasible") is not False for row in rows], bool)
+    ax.plot(x[~is_feasible], fitness[~is_feasible], "x", color="0.7", markersize=4, zorder=0)
+    along_the_top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+    ax.plot(x[has_failed], np.ones(has_failed.sum()), "|", color="C3", **along_the_top)
+    ax.grid(alpha=0.3)
+    good = is_feasible & ~has_failed
+    return ax.scatter(x[good], fitness[good], 10, generations[good], vmin=0, vmax=max(last, 1))
 
 
 def diagnostics(opt: CatCMA, states: State | Sequence[State]) -> Any:

@@ -6,7 +6,7 @@ import pytest
 
 import catcma_jax as cc
 from catcma_jax import plot
-from tests.helpers import generation
+from tests.helpers import generation, python_search
 
 SPACE = {"$x_$": cc.Float(), "_cost": cc.Categorical(["$1 or $\\bad", "_free"])}
 
@@ -62,3 +62,30 @@ def test_a_front_is_drawn_with_its_names_as_text(count):
     assert plot.front(opt.front(empty)).axes[0].get_title() == "no feasible point"
     with pytest.raises(ValueError, match="1 names"):
         plot.front(front, names=["a"])
+
+
+def test_trials_are_drawn_against_each_variable_while_it_is_active():
+    space = {
+        "$x$": cc.Float(1e-3, 1, log=True, shape=2),
+        "limit": cc.Categorical([None, "$5"]),
+        "model": cc.OneOf({"deep": {"depth": cc.Int(1, 9)}, "flat": {}}),
+        "order": cc.Permutation(3),
+    }
+
+    def objective(p):
+        fitness = np.nan if p["$x$"][1] > 0.3 else p["$x$"].sum()
+        return cc.Outcome(fitness, [p["$x$"][0] - 0.1])
+
+    result = python_search(objective, space, constraints=1)
+    figure = plot.trials(result)
+    figure.canvas.draw()
+    panels = {ax.get_xlabel(): ax for ax in figure.axes[:-1]}
+    assert list(panels) == ["$x$[0]", "$x$[1]", "limit", "model", "model.deep.depth"]
+    good = [x for x in result.trials if x["feasible"] and np.isfinite(x["fitness"])]
+    expected = [[x["params.$x$"][1], x["fitness"]] for x in good]
+    assert panels["$x$[1]"].collections[0].get_offsets().tolist() == expected
+    deep = sum(x["params.model"] == "deep" for x in good)
+    assert len(panels["model.deep.depth"].collections[0].get_offsets()) == deep < len(good)
+    assert [x.get_text() for x in panels["limit"].get_xticklabels()] == ["$5", "None"]
+    with pytest.raises(TypeError, match="has trials"):
+        plot.trials(result.state)

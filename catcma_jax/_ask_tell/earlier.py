@@ -105,8 +105,11 @@ def _items(earlier: object, argument: str) -> list[object]:
         earlier = earlier.to_dicts()
     elif hasattr(earlier, "fitness") and (earlier := getattr(earlier, "trials", None)) is None:
         raise TypeError(
-            f"Only a Result of jit=False has trials for {argument}. Try start=result.params."
+            f"This result has no trials for {argument}. Search with record=True, or try"
+            " start=result.params."
         )
+    if isinstance(earlier, Mapping) and _checks.is_traced(earlier):
+        raise TypeError(f"{argument} must be known when tracing. Give a traced point as start.")
     if isinstance(earlier, str | Mapping) or not isinstance(earlier, Iterable):
         raise TypeError(f"{argument} must be (params, fitness) pairs or a Result, not {earlier!r}.")
     return [

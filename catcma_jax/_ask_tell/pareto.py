@@ -51,5 +51,5 @@ class ParetoCatCMA(Optimiser[ParetoState]):
         counts = OutcomeFormat(self._config.objectives, self._config.constraints)
         values = self._steps_for(state).best(state)
         return Front(
-            state.evaluations, state.status, state, values, None, self._space, counts, None
+            state.evaluations, state.status, state, values, None, None, self._space, counts, None
         )

@@ -30,6 +30,7 @@ from catcma_jax._checkpoint.stored_names import (
     HISTORY,
     HISTORY_COUNTS,
     LINE,
+    TRIALS,
     Arrays,
 )
 from catcma_jax._configuration import regions
@@ -53,6 +54,7 @@ class StoredSearch(NamedTuple):
         history: The best values so far, at the counts of evaluations that were asked for.
         lines: How many the journal had.
         journal_index: What the save knows of those lines, if a search with trials has asked.
+        trials: The arrays of a compiled search's recording, if it has one.
     """
 
     stage: int
@@ -60,6 +62,7 @@ class StoredSearch(NamedTuple):
     history: np.ndarray
     lines: int
     journal_index: JournalIndex | None
+    trials: Arrays
 
 
 class Checkpoint:
@@ -101,6 +104,7 @@ class Checkpoint:
         self._objective = objective
         self._difference = difference
         self._has_journal = False
+        self._stored_trials: Arrays = {}
         self._is_ready_for_work = False
         self._next_save = 0.0
         self.journal = Journal(lock.root, space)
@@ -138,7 +142,9 @@ class Checkpoint:
         earlier = (arrays[HISTORY_COUNTS].searchsorted(counts, "right") - 1).clip(0)
         is_ahead = counts >= run.evaluations[..., None]
         history = np.where(is_ahead, arrays[HISTORY][..., -1:], arrays[HISTORY][..., earlier])
-        stored = StoredSearch(search["stage"], run, history, self.saved_lines, index)
+        trials = {name: x for name, x in arrays.items() if name.startswith(TRIALS)}
+        self._stored_trials = trials
+        stored = StoredSearch(search["stage"], run, history, self.saved_lines, index, trials)
         self._check_objective(stored)
         best = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), run.incumbent.point)
         if len(regions.illegal_rows(self._config, best)):
@@ -208,6 +214,10 @@ class Checkpoint:
                 arrays[AT_WHOLE_GENERATION + name] = x
         lines = max(self.journal.lines, self.saved_lines)
         search = self._settings | {"stage": stage, "key": self._key, "lines": lines}
+        if now.recording is None:  # those that it has stay, although it records no more
+            arrays |= self._stored_trials
+        if now.recording is not None or self._stored_trials:
+            search["record"] = True
         if index is not None:
             search["index"] = index._replace(cache_keys=None)._asdict()
             arrays |= {} if index.cache_keys is None else {CACHE_KEYS: index.cache_keys}
@@ -284,8 +294,8 @@ def in_units_of(root: Path, space: Space, config: Config) -> tuple[Space, Config
 def stored_settings(root: Path) -> dict[str, object]:
     """Some settings of a directory's checkpoint, if it has one.
 
-    They are `surrogate`, `objectives`, `constraints`, `population_size` and `restarts`. A
-    search with trials works those out for itself, so a resumed one has to read them.
+    They are `surrogate`, `objectives`, `constraints`, `population_size`, `restarts` and `record`.
+    A search works some of those out for itself, so a resumed one has to read them.
     """
     if (found := storage.latest(root)) is None:
         return {}
@@ -293,11 +303,12 @@ def stored_settings(root: Path) -> dict[str, object]:
     pairs = (line.split(" = ", 1) for line in manifest["optimiser"])
     names = "surrogate", "objectives", "constraints", "population_size"
     settings = {pair[0]: ast.literal_eval(pair[1]) for pair in pairs if pair[0] in names}
-    return settings | {"restarts": manifest.get("search", {}).get("restarts")}
+    return settings | {x: manifest.get("search", {}).get(x) for x in ("restarts", "record")}
 
 
 def _snapshot_arrays(snapshot: Snapshot) -> Arrays:
     aux = {AUX + name: np.asarray(x) for name, x in snapshot.aux.items()}
+    aux |= stored_names.recording_arrays(snapshot.recording) if snapshot.recording else {}
     # NumPy's files do not know the dtypes that other libraries add, such as bfloat16.
     aux = {name: x.astype(np.float32) if x.dtype.isbuiltin == 2 else x for name, x in aux.items()}
     return stored_names.to_arrays(snapshot.state) | aux | {HISTORY: np.asarray(snapshot.history)}

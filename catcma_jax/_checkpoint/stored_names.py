@@ -14,6 +14,7 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.run import BaseRun
 from catcma_jax._core.warm_start import WarmStart
 from catcma_jax._results.baseline import Baseline
+from catcma_jax._results.recording import UNUSED, Recording
 from catcma_jax._results.state import AnyState, baseline_of, to_run
 
 
@@ -90,6 +91,7 @@ HISTORY, HISTORY_COUNTS = "history", "history_marks"
 # a part of the next has changed it.
 AUX, AT_WHOLE_GENERATION = "answer-", "held-"
 LINE = "line"  # the aux of a search with trials: the journal's line of each incumbent
+TRIALS = "trials-"  # a prefix, for the recording of a compiled search
 CACHE_KEYS = "cache_keys"
 _BASELINE = "baseline"  # of a float32 state, since format 4
 # The runs inside a run, whose own paths follow: those of several objectives, and that of gradients.
@@ -128,6 +130,35 @@ def to_stored_run(config: Config, arrays: Arrays, version: int) -> BaseRun:
     arrays = migrations.upgraded(arrays, version, config.covariance_form)
     with jax.enable_x64(config.dtype == np.float64), jax.numpy_rank_promotion("allow"):
         return jax.tree.map_with_path(array, jax.eval_shape(begin, np.zeros((2, 1), np.uint32)))
+
+
+def recording_arrays(recording: Recording) -> Arrays:
+    """The rows of a recording that any run has used, under their stored names."""
+    is_used = np.asarray(recording.generation).reshape(-1, recording.generation.shape[-1]) != UNUSED
+    count = np.flatnonzero(is_used.any(axis=0)).max(initial=-1) + 1
+    leaves = jax.tree.leaves_with_path(recording.first_rows(count))
+    return {_name_in_a_recording(path): np.asarray(x) for path, x in leaves}
+
+
+def to_recording(arrays: Arrays, blank: Recording) -> Recording:
+    """A `blank` recording without lanes, with the rows that a save has.
+
+    An array of the aux stays blank if the objective has changed its shape.
+    """
+    axis = blank.generation.ndim - 1
+
+    def filled(path: jax.tree_util.KeyPath, x: jax.Array) -> np.ndarray:
+        rows = np.array(x)
+        stored = arrays.get(_name_in_a_recording(path))
+        if stored is not None and stored.shape[axis + 1 :] == rows.shape[axis + 1 :]:
+            rows[tuple(map(slice, stored.shape))] = stored
+        return rows
+
+    return jax.tree.map_with_path(filled, blank)
+
+
+def _name_in_a_recording(path: jax.tree_util.KeyPath) -> str:
+    return TRIALS + jax.tree_util.keystr(path, simple=True, separator="-")
 
 
 def has_local_search(arrays: Arrays, version: int) -> bool:

@@ -15,7 +15,7 @@ from catcma_jax import _checks, _interrupts
 from catcma_jax._checkpoint import storage
 from catcma_jax._checkpoint.lock import WriteLock
 from catcma_jax._checkpoint.objective_record import ObjectiveRecord
-from catcma_jax._checkpoint.search import Checkpoint, StoredSearch, in_units_of
+from catcma_jax._checkpoint.search import Checkpoint, StoredSearch, in_units_of, stored_settings
 from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import (
     check_names,
@@ -39,6 +39,7 @@ from catcma_jax._minimize.pauses import run_with_pauses
 from catcma_jax._minimize.progress import Bar, is_interactive
 from catcma_jax._minimize.python.asynchronous import AsynchronousLoop
 from catcma_jax._minimize.python.synchronous import SynchronousLoop
+from catcma_jax._minimize.record import rows_of_a_record
 from catcma_jax._minimize.resuming import difference_at_incumbent
 from catcma_jax._results.front import Front
 from catcma_jax._results.result import Result
@@ -72,6 +73,7 @@ class Call:
     restarts: str | None
     jit: bool
     workers: Workers
+    record: bool | None
     progress: bool | None
     callback: Callable[..., object] | None
     checkpoint: str | os.PathLike[str] | None
@@ -89,6 +91,7 @@ class Call:
         self.shard_population = _checks.flag("shard_population", self.shard_population)
         self.where = regions.checked(self.where)
         _checks.one_of("restarts", self.restarts, STRATEGIES)
+        _checks.one_of("record", self.record, (None, True, False))
         _checks.one_of("progress", self.progress, (None, True, False))
         self._check_combinations()
         self._root = None if self.checkpoint is None else storage.directory(self.checkpoint)
@@ -220,7 +223,16 @@ class Call:
         config = with_counts(config, counts.objectives, counts.constraints)
         placement = place(config, *layout, data=(traced, inits, config.region))
         stages = make_stages(config, inits, self.restarts, self._budget, jit=True)
-        stages = [stage.replace(bounds=bounds) for stage in stages]
+        rows = rows_of_a_record(
+            self.record,
+            stages,
+            traced,
+            self._budget,
+            self.runs,
+            is_in_a_trace=not is_outermost() or _checks.is_traced((initial, bounds, programs)),
+            has_stored_trials=bool(self._root and stored_settings(self._root).get("record")),
+        )
+        stages = [stage.replace(bounds=bounds, recorded_rows=rows) for stage in stages]
         checkpoint = self._checkpoint(space, config, initial.key, traced)
         return CompiledLoop(space, stages, placement, checkpoint, objective, traced, initial)
 

@@ -10,6 +10,7 @@ from jax import lax
 
 from catcma_jax import _checks
 from catcma_jax._annealing.annealer import CANDIDATES_FOR_A_ROW
+from catcma_jax._checkpoint import stored_names
 from catcma_jax._checkpoint.search import Checkpoint
 from catcma_jax._configuration import regions
 from catcma_jax._configuration.components import uses_gradient
@@ -72,6 +73,7 @@ class CompiledLoop(Loop):
         self.space = space
         self.stages = placement.put(lax.stop_gradient(stages))
         self.stage_number = 0
+        self._budget = int(stages[0].history_counts[-1])
         self._objective, self._differentiable = objective, traced
         self._decode = placement.put(Program.trace(space.values, traced.example))
         self._traced_stage, self._traced = 0, placement.put(lax.stop_gradient(traced))
@@ -106,7 +108,11 @@ class CompiledLoop(Loop):
         counts = self.stage.history_counts
         if self.checkpoint and (stored := self.checkpoint.resume(counts, len(self.stages), aux)):
             self.stage_number = stored.stage
-            saved = stored.run, stored.history, initial.target
+            recording = None
+            if self.stage.recorded_rows:
+                blank = runs.blank_recording(self.placement, self.stage, aux)
+                recording = stored_names.to_recording(stored.trials, blank)
+            saved = stored.run, stored.history, initial.target, recording
             return runs.resumed_runs(self.placement, self.stage, *saved)
         return runs.new_runs(self.placement, self.stage, initial, aux)
 
@@ -162,6 +168,9 @@ class CompiledLoop(Loop):
     def result(self, stop: Status) -> Result | Front:
         (snapshot, values), traced = self._snapshot(stop), self._differentiable
         aux = traced.aux_of(snapshot.aux)
+        if (recording := snapshot.recording) is not None:
+            outcomes = recording.outcomes.replace(aux=traced.aux_of(recording.outcomes.aux))
+            snapshot = snapshot._replace(recording=recording.replace(outcomes=outcomes))
         result = runs.result(snapshot, self.space, traced.outcome_format, values, aux)
         return gradients.attach(result, traced, snapshot.aux.get("key"), self._limits)
 
@@ -182,9 +191,12 @@ class CompiledLoop(Loop):
             snapshot, values = _finish(
                 self.placement, self._decode, self.stage, self.search, *flags
             )
-        return snapshot._replace(
-            state=signed(snapshot.state, self.space, self.stage.config)
-        ), values
+            recording = snapshot.recording
+            if recording is not None and not self.is_in_a_trace:  # where slicing compiles nothing
+                recording = jax.device_get(recording)
+        recording = recording and recording.first_rows(self._budget)
+        state = signed(snapshot.state, self.space, self.stage.config)
+        return snapshot._replace(state=state, recording=recording), values
 
     def _stepped(self, search: Search, generations: int) -> Search:
         """The search after about so many generations, or fewer if no run goes on."""
@@ -268,6 +280,7 @@ def _generations(task: _Task, search: Search) -> Search:
         search = searches.restart(stage, carry[0])
         draw = materialised(search.run.draw(config))
         outcomes = _evaluate(task, draw.points, search.run.objective_key())
+        search = searches.with_trials(search, draw.points, outcomes)
         draw = draw._replace(origin=None, is_given=None, number=None)
         injects = components.proposer.selects_points or components.ranker.injects_points(config)
         if not (injects or config.region):

@@ -37,6 +37,7 @@ def minimize(
     workers: int | None = None,
     timeout: float | None = None,
     catch: type[BaseException] | Sequence[type[BaseException]] = (),
+    record: bool | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Sequence[jax.Device] | None = None,
@@ -80,6 +81,8 @@ def minimize(
             failed trial. Without an `executor` or `workers`, it implies one local process.
         catch: With `jit=False`, the exception classes that make an evaluation a failed trial. The
             death of a worker is an `Exception`. If the first 20 all fail so, the first is raised.
+        record: Whether a compiled search keeps every evaluation, as `trials`. With `None`, a single
+            one outside a trace does, up to 10,000 evaluations. `jit=False` always keeps them.
         progress: Show a bar. `None` shows one on a terminal or in a notebook.
         checkpoint: A directory to save to as the search goes, and to resume from.
         devices: Those for `runs` and `shard_population`. They default to all, unless the caller
@@ -105,6 +108,7 @@ def minimize(
         restarts=restarts,
         jit=jit,
         workers=Workers.checked(executor, workers, timeout, catch),
+        record=record,
         progress=progress,
         callback=callback,
         checkpoint=checkpoint,

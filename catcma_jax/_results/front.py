@@ -9,7 +9,8 @@ import numpy as np
 from catcma_jax._kernels.record import Array, Record, static
 from catcma_jax._pareto.archive import Archive
 from catcma_jax._results.outcomes import OutcomeFormat
-from catcma_jax._results.result import stack_auxes, unwrap_fixed
+from catcma_jax._results.recording import Recording, unwrap_fixed
+from catcma_jax._results.result import stack_auxes
 from catcma_jax._results.state import ParetoState, baseline_of, to_run
 from catcma_jax._results.summaries import is_concrete, status_summary, summary
 from catcma_jax._results.trials import TrialsSoFar, flat_record
@@ -32,9 +33,10 @@ class Front(Record):
     evaluations: jax.Array
     status: jax.Array
     state: ParetoState
-    # Of a compiled search: each variable's values in all the rows, and their aux.
+    # Of a compiled search: each variable's values in all the rows, their aux, and any trials.
     _values: list[jax.Array] | None
     _aux: Any
+    _recording: Recording | None
     _space: Space = static()
     _format: OutcomeFormat = static()
     _trials: TrialsSoFar | None = static()
@@ -76,8 +78,10 @@ class Front(Record):
         return by_run if self._has_runs and any(x is not None for x in by_run) else by_run[0]
 
     @property
-    def trials(self) -> list[dict[str, Any]] | None:
-        """With `jit=False`, every evaluation in order, as in `Result.trials`."""
+    def trials(self) -> list[dict[str, Any]] | dict[str, Any] | None:
+        """Every evaluation in order, as in `Result.trials`."""
+        if self._recording is not None:
+            return self._recording.trials(self._space, self._format)
         return None if self._trials is None else self._trials.rows(self._space, self._has_runs)
 
     def to_records(self) -> list[dict[str, Any]]:

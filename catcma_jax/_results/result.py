@@ -12,10 +12,11 @@ from catcma_jax._constraints import violation
 from catcma_jax._constraints.ranker import LagrangianRanker
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._core.termination import Status
-from catcma_jax._kernels.record import Fixed, Record, static
+from catcma_jax._kernels.record import Record, static
 from catcma_jax._noise.constrained import NoisyLagrangianRanker
 from catcma_jax._numbers import unwrapped
 from catcma_jax._results.outcomes import OutcomeFormat
+from catcma_jax._results.recording import Recording, unwrap_fixed
 from catcma_jax._results.state import AnyState, State, to_run
 from catcma_jax._results.summaries import feasible_summary, is_concrete, status_summary, summary
 from catcma_jax._results.trials import TrialsSoFar, as_lists, flat_record
@@ -33,6 +34,7 @@ class Snapshot(NamedTuple):
         history_counts: `(128,)` counts of evaluations.
         history: `(128,)`, the best feasible value at each.
         aux: The incumbent's aux, as named arrays.
+        recording: The trials of a compiled search, if it keeps them.
     """
 
     state: AnyState
@@ -40,6 +42,7 @@ class Snapshot(NamedTuple):
     history_counts: jax.Array
     history: jax.Array
     aux: dict[str, jax.Array]
+    recording: Recording | None
 
 
 class History(Record):
@@ -70,9 +73,10 @@ class Result(Record):
     status: jax.Array
     history: History
     state: State
-    # Of a compiled search: the incumbent's value for each variable, and its aux.
+    # Of a compiled search: the incumbent's value for each variable, its aux, and any trials.
     _values: list[jax.Array] | None
     _aux: Any
+    _recording: Recording | None
     _space: Space = static()
     _format: OutcomeFormat = static()
     _trials: TrialsSoFar | None = static()
@@ -103,13 +107,18 @@ class Result(Record):
         return stack_auxes(auxes) if np.ndim(self.fitness) else auxes[0]
 
     @property
-    def trials(self) -> list[dict[str, Any]] | None:
-        """With `jit=False`, every evaluation in order, as `pandas.DataFrame` takes them.
+    def trials(self) -> list[dict[str, Any]] | dict[str, Any] | None:
+        """Every evaluation in order, as `pandas.DataFrame` takes them; or without a record `None`.
 
         The keys are `generation`, `fitness`, `params.<name>` and `aux.<name>`; with
         constraints, `feasible` and `constraints.<name>`; with `runs`, `run`; and with `workers`,
         `timeout` or `catch`, `seconds` and `error`.
+
+        In a trace it is one dict with those keys, of arrays with a row for each evaluation of the
+        budget. A row that was not used has the generation −1, and a NaN fitness.
         """
+        if self._recording is not None:
+            return self._recording.trials(self._space, self._format)
         trials = self._trials
         return None if trials is None else trials.rows(self._space, np.ndim(self.fitness) > 0)
 
@@ -199,16 +208,14 @@ class Result(Record):
 
 def trial_outcomes(result: Any) -> list[Outcome]:
     """The outcome of each row of a `Result`'s or a `Front`'s `trials`, as the objective gave it."""
+    if result._recording is not None:
+        return result._recording.plain_outcomes(result._format)
     return [trial.outcome for trial in result._trials]
 
 
-def unwrap_fixed(aux: Any) -> Any:
-    """A compiled search's aux, with each `Fixed` replaced by the object that it wraps."""
-    return jax.tree.map(
-        lambda x: x.value if isinstance(x, Fixed) else x,
-        aux,
-        is_leaf=lambda x: isinstance(x, Fixed),
-    )
+def space_of(result: Result) -> Space:
+    """The checked space that a result is of."""
+    return result._space
 
 
 def _listed(leaf: Any) -> Any:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -181,8 +181,18 @@ def _with_all_columns(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [row if len(row) == len(blank) else blank | row for row in rows]
 
 
-def aux_columns(aux: Any, name: str = "aux") -> dict[str, Any]:
-    """Each leaf of an aux under a dotted name, with arrays as lists."""
+def as_lists(leaf: Any) -> Any:
+    """An array or tensor as nested lists, with NaN where it is masked; anything else as it is."""
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array) or is_tensor(leaf):
+        is_numeric = np.ma.isMaskedArray(leaf) and leaf.dtype.kind in "biufc"
+        return (np.asarray(unwrapped(leaf)) if is_numeric else leaf).tolist()
+    return leaf
+
+
+def aux_columns(
+    aux: Any, name: str = "aux", convert: Callable[[Any], Any] = as_lists
+) -> dict[str, Any]:
+    """Each leaf of an aux under a dotted name, after `convert`."""
     if aux is None and name == "aux":
         return {}
     if isinstance(aux, Mapping):  # in the user's order, which JAX would sort
@@ -195,16 +205,9 @@ def aux_columns(aux: Any, name: str = "aux") -> dict[str, Any]:
             (jax.tree_util.keystr(path, simple=True), child) for path, child in below if path
         ]
     if not children:
-        return {name: as_lists(aux)}
-    return {k: x for key, child in children for k, x in aux_columns(child, f"{name}.{key}").items()}
-
-
-def as_lists(leaf: Any) -> Any:
-    """An array or tensor as nested lists, with NaN where it is masked; anything else as it is."""
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array) or is_tensor(leaf):
-        is_numeric = np.ma.isMaskedArray(leaf) and leaf.dtype.kind in "biufc"
-        return (np.asarray(unwrapped(leaf)) if is_numeric else leaf).tolist()
-    return leaf
+        return {name: convert(aux)}
+    by_child = (aux_columns(child, f"{name}.{key}", convert) for key, child in children)
+    return {column: x for columns in by_child for column, x in columns.items()}
 
 
 def flat_record(

@@ -19,6 +19,7 @@ from catcma_jax._kernels.lanes import in_lanes, lanes_first, lanes_last, to_lane
 from catcma_jax._kernels.record import Array, Tree
 from catcma_jax._results.front import Front
 from catcma_jax._results.outcomes import OutcomeFormat
+from catcma_jax._results.recording import Recording
 from catcma_jax._results.result import History, Result, Snapshot
 from catcma_jax._results.state import ParetoState, to_state, with_zero_baseline
 from catcma_jax._results.trials import TrialsSoFar
@@ -81,10 +82,15 @@ def new_runs(placement: Placement, stage: Stage, initial: InitialValues, aux: Ar
 
 @jit_with_fast_compilation
 def resumed_runs(
-    placement: Placement, stage: Stage, run: BaseRun, history: Array, target: Array
+    placement: Placement,
+    stage: Stage,
+    run: BaseRun,
+    history: Array,
+    target: Array,
+    recording: Recording | None = None,
 ) -> Search:
-    """A checkpoint's runs and their history, which have no lanes, on their devices."""
-    stored = Search(run, history, None, run.status)  # type: ignore[arg-type]
+    """A checkpoint's runs with their history and trials, which have no lanes, on their devices."""
+    stored = Search(run, history, None, run.status, recording)  # type: ignore[arg-type]
     search = placement.padded(_to_lanes(placement, stored))
     search = search.replace(target=jnp.broadcast_to(target, search.status.shape))
     return placement.on_each_device(in_lanes(searches.with_status), stage, search)
@@ -94,6 +100,16 @@ def resumed_runs(
 def in_next_stage(placement: Placement, stage: Stage, search: Search) -> Search:
     """The runs in this `stage`, where those that had finished restart with its population."""
     return placement.on_each_device(in_lanes(searches.enter), stage, search)
+
+
+@jit_with_fast_compilation
+def blank_recording(placement: Placement, stage: Stage, aux: Arrays) -> Recording:
+    """The recording of new runs, without lanes. `aux` stands in for that of an incumbent."""
+    lanes = placement.runs or 1
+    aux_in_lanes = to_lanes(jax.tree.map(lambda x: x[..., None], aux), lanes)
+    return _from_lanes(
+        placement, Recording.blank(stage.config, stage.recorded_rows, aux_in_lanes, lanes)
+    )
 
 
 def _to_lanes(placement: Placement, tree: Tree) -> Tree:
@@ -121,7 +137,9 @@ def snapshot(
     counts = jnp.broadcast_to(stage.history_counts, status.shape + stage.history_counts.shape)
     counts = jnp.minimum(counts, run.evaluations[..., None])
     state = with_zero_baseline(to_state(run, status.shape), stage.config)
-    return Snapshot(state, status, counts, search.history, run.incumbent.outcome.aux)
+    return Snapshot(
+        state, status, counts, search.history, run.incumbent.outcome.aux, search.recording
+    )
 
 
 def result(
@@ -133,7 +151,8 @@ def result(
     trials: TrialsSoFar | None = None,
 ) -> Result | Front:
     """A compiled search's result, from its incumbent's `values` and `aux`; or from `trials`."""
-    state, rest = snapshot.state, (values, aux, space, outcome_format, trials)
+    state = snapshot.state
+    rest = values, aux, snapshot.recording, space, outcome_format, trials
     if isinstance(state, ParetoState):
         return Front(state.evaluations, snapshot.status, state, *rest)
     history = History(snapshot.history_counts, snapshot.history)

@@ -14,6 +14,7 @@ from catcma_jax._core.run import BaseRun, Run
 from catcma_jax._core.termination import Status, is_finished, last_that_applies
 from catcma_jax._core.warm_start import WarmStart
 from catcma_jax._kernels.record import Record, select
+from catcma_jax._results.recording import UNUSED, Recording
 from catcma_jax._search.stages import HISTORY_LENGTH, Stage
 from catcma_jax._space.point import Point
 
@@ -26,12 +27,14 @@ class Search(Record):
         history: `(HISTORY_LENGTH,)`, the best feasible value at each of the stage's counts.
         target: `()`, or NaN for none.
         status: `()`, why it takes no further step in this stage, or else `RUNNING`.
+        recording: Its trials, if the stage has rows for them.
     """
 
     run: BaseRun
     history: jax.Array
     target: jax.Array
     status: jax.Array
+    recording: Recording | None
 
     @property
     def is_running(self) -> jax.Array:
@@ -46,7 +49,21 @@ def begin(
     stage = stage.with_own_bounds(jnp.zeros_like(target, jnp.int32))
     run = stage.config.components.run.begin(stage.config, keys, stage.draw_inits(keys), warm)
     history = lax.broadcast(run.incumbent.best_feasible_fitness, (HISTORY_LENGTH,))
-    return Search(run.replace(incumbent=run.incumbent.with_aux(aux)), history, target, run.status)
+    recording = None
+    if stage.recorded_rows:
+        recording = Recording.blank(stage.config, stage.recorded_rows, aux, len(target))
+    run = run.replace(incumbent=run.incumbent.with_aux(aux))
+    return Search(run, history, target, run.status, recording)
+
+
+def with_trials(search: Search, points: Point, outcomes: Outcome) -> Search:
+    """The search with a generation's `(λ, ...)` trials in any recording, before it is told them."""
+    if search.recording is None:
+        return search
+    run = search.run
+    generation = jnp.where(search.is_running, run.generation, UNUSED)
+    recording = search.recording.with_generation(run.evaluations, generation, points, outcomes)
+    return search.replace(recording=recording)
 
 
 def with_status(stage: Stage, search: Search) -> Search:

@@ -30,13 +30,14 @@ class Stage(Record):
     Attributes:
         config: The configuration with that size.
         inits: From a key to what the variables' `init` functions draw, or `None` without any.
-        bounds: From nothing to the configuration's coordinates, if some `Float` is traced. Use
-            `with_own_bounds` before that configuration.
+        bounds: If some `Float` is traced, it gives the configuration's true `reals` and `widest`.
+            `with_own_bounds` puts those in.
         history_counts: `(HISTORY_LENGTH,)`, the counts of evaluations at which the best value is
             recorded. The last is the budget.
         restarts: How a finished run restarts within the stage: `"fresh"`, or `"auto"` as its
             run itself says. With `None` it stops, or waits for the next stage.
         least_evaluations: The smallest remaining budget that is worth another generation.
+        recorded_rows: How many a compiled search's `Recording` has, or 0 without one.
     """
 
     config: Config
@@ -45,6 +46,7 @@ class Stage(Record):
     history_counts: Array
     restarts: str | None = static()
     least_evaluations: int = static()
+    recorded_rows: int = static()
 
     def draw_inits(self, keys: jax.Array) -> Point | None:
         """What the `init` functions draw from each lane's `(2,)` key."""
@@ -67,7 +69,7 @@ def make_stages(
     configs = _doubling_populations(config, budget) if strategy == "ipop" else [config]
     restarts = [None] * (len(configs) - 1) + ["fresh" if strategy == "ipop" else strategy]
     return [
-        Stage(each, inits, None, counts, how, each.population_size if jit else 1)
+        Stage(each, inits, None, counts, how, each.population_size if jit else 1, 0)
         for each, how in zip(configs, restarts, strict=True)
     ]
 

@@ -32,6 +32,7 @@ class Space:
         slots: The place of each variable's codes.
         sizes: How many free elements each kind (field of `Point`) has.
         conditions: When each of those is active, or `None` if all always are.
+        condition_of: For each slot, the number of its condition from 1, or 0 if it has none.
         guesses_units: Whether the `init` of some `Float` sets the unit of its coordinates.
         has_traced_floats: Whether some `Float` is a stand-in for one with traced arguments.
     """
@@ -42,7 +43,7 @@ class Space:
         self.slots, self.sizes = declared.slots, declared.sizes
         self.conditions = self.under(declared.branch_conditions, declared.condition_of)
         self._code_types = code_types(dtype)._asdict()
-        self._root, self._condition_of = containers.node_of(space), declared.condition_of
+        self._root, self.condition_of = containers.node_of(space), declared.condition_of
         self.has_traced_floats = bool(declared.traced_floats)
         self.guesses_units = any(
             not np.array_equal(v._start(True)[1], v._start(False)[1])
@@ -155,7 +156,7 @@ class Space:
     def shown(self, point: Point) -> dict[str, Any]:
         """One point's active variables by short name, with values as JSON can hold them."""
         satisfied = self.conditions.satisfied(point, -1) if self.conditions else [True]
-        named = zip(self.names, self.json(point), self._condition_of, strict=True)
+        named = zip(self.names, self.json(point), self.condition_of, strict=True)
         return {name: value for name, value, number in named if satisfied[number]}
 
     def points(self, params: Any, name: str, count: int) -> Point:
