@@ -31,8 +31,8 @@ class Annealer(Record):
         centre: `(N,)`, the codes that rows move from.
         score: `()`, the centre's when it was last evaluated, or the largest float until it is.
         unit: `()`, a running median of how much a move changes the score, or 0 until one has.
-        is_alone: `()`, 1 while no other variable differs between rows. All rows but one then move.
-            Only then does it accept a worse centre, which would unsettle those variables.
+        is_alone: `()`, 1 if the space has no other variables, or while the run holds them fixed.
+            Otherwise it moves fewer rows, and never accepts a worse centre.
         effects: The model, in units.
         cooling: The temperature.
         recent: Fingerprints of the latest points.

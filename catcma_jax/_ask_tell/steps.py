@@ -115,6 +115,9 @@ def _tell(
 
     def update(state: AnyState, draw: Draw, outcomes: Outcome) -> AnyState:
         run = to_run(state.replace(rates=with_contiguous_lanes(state.rates)))
+        if run.has_legal_point is not None:  # without one, it has asked for illegal points
+            fitness = jnp.where(run.has_legal_point > 0, outcomes.fitness, jnp.nan)
+            outcomes = outcomes.replace(fitness=fitness)
         outcomes = guided(config, draw.points, outcomes)
         return to_state(run.update(config, draw, outcomes).replace(rates=None))
 

@@ -2,11 +2,10 @@
 
 import ast
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -36,6 +35,7 @@ from catcma_jax._checkpoint.stored_names import (
 from catcma_jax._configuration import regions
 from catcma_jax._core.config import Config
 from catcma_jax._core.run import BaseRun
+from catcma_jax._legality.predicates import PythonWhere
 from catcma_jax._results.result import Snapshot
 from catcma_jax._results.trials import TrialRecord
 from catcma_jax._space.space import Space
@@ -145,14 +145,15 @@ class Checkpoint:
         trials = {name: x for name, x in arrays.items() if name.startswith(TRIALS)}
         self._stored_trials = trials
         stored = StoredSearch(search["stage"], run, history, self.saved_lines, index, trials)
+        if not regions.is_incumbent_legal(self._config, run):  # before it may be evaluated again
+            raise states.no_longer_legal(self._root)
         self._check_objective(stored)
-        best = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), run.incumbent.point)
-        if len(regions.illegal_rows(self._config, best)):
-            raise ValueError(
-                f"The checkpoint {self._root} has a best point that where refuses now. It is left"
-                " as it is. Give a new directory, and pass its result as known or earlier."
-            )
         return stored
+
+    def check_legal(self, trials: Iterable[TrialRecord], where: PythonWhere) -> None:
+        """Refuse to resume a search with open trials that `where` refuses."""
+        if not all(x.codes is None or where.is_legal(x.codes) for x in trials):
+            raise states.no_longer_legal(self._root)
 
     def check_budget(self, spent: int, budget: int) -> None:
         """Refuse to resume a search that has `spent` more than its new budget."""

@@ -12,6 +12,7 @@ from catcma_jax._checkpoint import storage, stored_names
 from catcma_jax._checkpoint.lock import WriteLock
 from catcma_jax._checkpoint.storage import Manifest
 from catcma_jax._configuration.components import with_matching_components
+from catcma_jax._configuration.regions import is_incumbent_legal
 from catcma_jax._configuration.signature import first_difference, in_stored_units, signature
 from catcma_jax._core.config import Config
 from catcma_jax._results.state import check_state, signature_of, signed, to_state, with_baseline
@@ -69,10 +70,20 @@ def load(path: str | os.PathLike[str], opt: Optimiser[StateType]) -> StateType:
         config, may_search_locally=stored_names.has_local_search(arrays, version)
     )
     run = stored_names.to_stored_run(config, arrays, version)
+    if not is_incumbent_legal(config, run):
+        raise no_longer_legal(root)
     baseline = stored_names.to_baseline(config, arrays)
     state = signed(with_baseline(to_state(run, run.generation.shape), baseline), space, config)
     fits = jax.dtypes.canonicalize_dtype(config.dtype) == config.dtype
     return jax.tree.map(jnp.asarray, state) if fits else state  # type: ignore[return-value]
+
+
+def no_longer_legal(root: Path) -> ValueError:
+    """The error for a checkpoint that could return a point which `where` now refuses."""
+    return ValueError(
+        f"The checkpoint {root} has a best or recent point that where refuses now. It is left as it"
+        " is. Open it with the old where, and give its result to a new search as known or earlier."
+    )
 
 
 def as_stored(save: Path, space: Space, config: Config) -> tuple[Space, Config]:

@@ -5,6 +5,7 @@ import numpy as np
 
 from catcma_jax._configuration.components import uses_gradient, with_matching_components
 from catcma_jax._core.config import Config
+from catcma_jax._core.run import BaseRun
 from catcma_jax._legality import first_point
 from catcma_jax._legality.predicates import Predicate, PythonWhere, TracedPredicate, Where
 from catcma_jax._legality.region import LegalRegion
@@ -70,6 +71,19 @@ def require_a_legal_point(config: Config, has_legal_point: jax.Array | None) -> 
             " numbers that are at most 0, at a legal point. If those are rare, give one as start,"
             " or return numbers that say how far a point is from being legal."
         )
+
+
+def is_incumbent_legal(config: Config, run: BaseRun) -> bool:
+    """Whether the region has all that some stored runs would return. They have no lanes."""
+    if run.has_legal_point is None:
+        return True
+    counts = np.asarray(run.has_legal_point) > 0
+    if config.incumbent_shape:  # a front's first row is its legal point even if it is not in use
+        is_used = np.asarray(run.incumbent.outcome.fitness)[..., 0] < np.inf
+        is_used[..., 0] = True
+        counts = counts[..., None] & is_used
+    points = jax.tree.map(lambda x: np.asarray(x)[counts], run.incumbent.point)
+    return not (counts.any() and len(illegal_rows(config, points)))
 
 
 def illegal_rows(config: Config, points: Point) -> np.ndarray:

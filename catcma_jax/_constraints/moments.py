@@ -80,7 +80,7 @@ def sample_of(
     if is_stray is not None:
         is_usable &= ~is_stray
     matches = is_usable[:_CANDIDATE_ROWS, None] & is_usable
-    for codes in points[1:]:
+    for codes in points.discrete:
         if codes is not None:
             matches &= (codes[:_CANDIDATE_ROWS, None] == codes).all(axis=2)
     counts = matches.sum(axis=1, dtype=jnp.int32)

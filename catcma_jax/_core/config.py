@@ -199,6 +199,12 @@ class Config(Record):
             rest = rest._replace(arrangements=first[:, None] if lanes else first)
         return jax.tree.map(jnp.where, active, point, rest)
 
+    def in_the_space(self, points: Point) -> Point:
+        """Points with their reals within the bounds, and their inactive variables reset."""
+        if reals := self.coordinates.reals:
+            points = points._replace(reals=reals.within_bounds(points.reals))
+        return self.reset_inactive(points)
+
     def legal_or(self, point: Point, legal: Point) -> Point:
         """One point where it is legal, and elsewhere another that is known to be."""
         if self.region is None or not self.code_count:

@@ -38,7 +38,8 @@ class BaseRun(Record, abc.ABC):
         key: The two words of this generation's random key, `(2,)`.
         incumbent: The best that it has found.
         is_start_pending: `()`, 1 while the incumbent is the caller's `start`, not yet evaluated.
-        has_legal_point: `()`, 1 if the incumbent lies in the region; or `None` without a region.
+        has_legal_point: `()`, 1 if `begin` found one, so that the incumbent is always legal. It is
+            `None` without a region.
     """
 
     generation: jax.Array
@@ -105,11 +106,11 @@ class BaseRun(Record, abc.ABC):
         """A generation of `(λ, ...)` points that the search has picked, or drew some time ago."""
         size, n, lanes = config.population_size, config.coordinates.size, self.key.shape[-1]
         z = jnp.zeros((size, n, lanes), config.dtype) if n else None
-        return Draw.of(_in_bounds(config, points), z, self.key, size, is_injected=True)
+        return Draw.of(config.in_the_space(points), z, self.key, size, is_injected=True)
 
     def encode(self, config: Config, points: Point) -> Draw:
         """A generation of the caller's `(λ, ...)` points. Those that `draw` gives stay as drawn."""
-        draw = given.with_given_points(config, self.draw(config), _in_bounds(config, points))
+        draw = given.with_given_points(config, self.draw(config), config.in_the_space(points))
         if config.region is None:
             return draw
         return config.region.legalised(config, self, draw, self.key, may_redraw=False)
@@ -337,13 +338,6 @@ class Run(BaseRun):
             new = algorithm.keep_sigma_above_rounding(old, new, ranking)
         learned = ranker.after_update(config, old, new, points, ranking)
         return select(has_a_value, learned, (ranker, old))
-
-
-def _in_bounds(config: Config, points: Point) -> Point:
-    """`(λ, ...)` points with their reals within the bounds, and their inactive variables reset."""
-    if reals := config.coordinates.reals:
-        points = points._replace(reals=reals.legal(points.reals))
-    return config.reset_inactive(points)
 
 
 def _saturating_add(count: jax.Array, more: int) -> jax.Array:

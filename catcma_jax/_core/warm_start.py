@@ -51,7 +51,7 @@ class WarmStart(Record):
             return d, centre
         point = jax.tree.map(jnp.where, known(self.start), self.start, centre)
         if reals := config.coordinates.reals:
-            point = point._replace(reals=reals.legal(point.reals))
+            point = point._replace(reals=reals.within_bounds(point.reals))
         g, c = d.gaussian, d.categories
         if g is not None:
             is_given = of_coordinates(known(self.start))

@@ -88,7 +88,7 @@ class Rates(Record):
         eta: `(N_ca,)`, for the probabilities when there is no trust region.
         margin: `(N_ca,)`, the least probability of a category.
         integer_margin: `()`, the least chance that an integer leaves its value.
-        c_a: `()`, a factor of at most 1 on how far one score moves a permutation or a subset.
+        c_a: `()`, the annealer's trust in single scores, at most 1. It scales its learning rates.
     """
 
     c_m: jax.Array

@@ -142,7 +142,7 @@ class Chain(Record):
 
         hops = leader._replace(reals=_with_other_reals(config, leader, afar, normal, for_reals))
         row = np.arange(size)[:, None, None]
-        if any(kinds[1:]):
+        if any(kinds.discrete):
             is_discrete = size - row - 0.5 < _SHARE_OF_DISCRETE_ROWS * size
             changed = mutation.with_one_change(kinds._replace(reals=None), leader, for_discrete)
             hops = _codes_where(is_discrete, changed, hops)

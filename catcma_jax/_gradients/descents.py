@@ -107,7 +107,7 @@ class Descents(Record):
     def ended_where_codes_differ(self, points: Point) -> Self:
         """The descents, less those whose `(λ, ...)` points have other integers or categories."""
         is_running = self.is_running
-        for told, own in zip(points[1:], self.next_point[1:], strict=True):
+        for told, own in zip(points.discrete, self.next_point.discrete, strict=True):
             if told is not None:
                 is_running = jnp.where((told != own).any(axis=1), 0, is_running)
         return self.replace(is_running=is_running)

@@ -17,9 +17,10 @@ from catcma_jax._space.point import Point
 ROUNDS = 512
 SAMPLES = 256  # in each round
 _REPAIRED = 8  # rows
+_ROUNDS_OF_THE_CENTRE = 12  # in which only its own repair counts
 _ROUNDS_OF_A_REPAIR = 64  # after which it begins again from new samples
 # The samples' spreads, in first spreads. The wide ones are for variables without bounds.
-_SPREADS = 0.1, 0.3, 1, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 10, 100, 1e4
+_SPREADS = 1e-3, 0.03, 0.3, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 10, 100, 1e4
 
 _Loop = tuple[jax.Array, Repair, Point, jax.Array]
 
@@ -45,8 +46,11 @@ def find(
             repair = select(number % _ROUNDS_OF_A_REPAIR == 0, begun, repair)
             repair = repair.step(config, predicate, own_key)
             tried = jax.tree.map(lambda *x: jnp.concatenate(x), repair.rows, tried)
-        is_new = ~is_found & tried.is_legal.any(axis=0)
-        point = select(is_new, tried.lowest(~tried.is_legal).points, point)
+        counts = tried.is_legal
+        if Repair.is_possible(config, predicate):
+            counts &= (np.arange(len(counts))[:, None] == 0) | (number >= _ROUNDS_OF_THE_CENTRE)
+        is_new = ~is_found & counts.any(axis=0)
+        point = select(is_new, tried.first(counts).points, point)
         return number + 1, repair, point, is_found | is_new
 
     idle = Repair.begin(config, jax.tree.map(lambda x: x.repeat(_REPAIRED, axis=0), first))

@@ -167,10 +167,10 @@ class PythonPredicate(Predicate):
         codes = jnp.concatenate(parts, axis=1, dtype=jnp.float64).swapaxes(1, 2)
         # A callback may run in a thread that has float64 off, so the floats pass as words.
         words = lax.bitcast_convert_type(codes, jnp.uint32)
-        blank = np.array(self.are_numbers)
-        result = jax.ShapeDtypeStruct((count, lanes, len(blank), 2), jnp.uint32)
+        are_numbers = np.array(self.are_numbers)
+        result = jax.ShapeDtypeStruct((count, lanes, len(are_numbers), 2), jnp.uint32)
         values = jax.pure_callback(
-            _call_back, result, self.number, words, blank, vmap_method="sequential"
+            _call_back, result, self.number, words, are_numbers, vmap_method="sequential"
         )
         return lax.bitcast_convert_type(values, jnp.float64).swapaxes(1, 2)
 
@@ -181,11 +181,11 @@ class PythonPredicate(Predicate):
         return error
 
 
-def _call_back(number: Array, words: Array, blank: Array) -> np.ndarray:
-    """The words of `(count, lanes, J)` values, from those of flat codes. `blank` is `(J,)`."""
+def _call_back(number: Array, words: Array, are_numbers: Array) -> np.ndarray:
+    """The words of `(count, lanes, J)` values, from those of flat codes. `are_numbers` gives J."""
     count, lanes = words.shape[:2]
     codes = np.array(words).view(float).reshape(count * lanes, -1)
-    values = _living[int(np.asarray(number))].each_values(codes, len(blank))
+    values = _living[int(np.asarray(number))].each_values(codes, len(are_numbers))
     return values.view(np.uint32).reshape(count, lanes, -1, 2)
 
 

@@ -37,7 +37,7 @@ class Repair(NamedTuple):
     @staticmethod
     def is_possible(config: Config, predicate: Predicate) -> bool:
         """Whether there is any step to take. Booleans alone do not say where reals should go."""
-        return any(config.kinds[1:]) or any(predicate.are_numbers)
+        return any(config.kinds.discrete) or any(predicate.are_numbers)
 
     @classmethod
     def begin(cls, config: Config, rows: Rows) -> "Repair":
@@ -76,7 +76,7 @@ class Repair(NamedTuple):
             newton = self.spreads, self.distances, uniform
             projected, sizes = projection.steps(config, predicate, rows, *newton)
             candidates.append(projected)
-        if any(config.kinds[1:]):
+        if any(config.kinds.discrete):
             kinds = config.kinds._replace(reals=None)
             candidates.append(overridden(_mutations(config, kinds, rows.points, key), fixed))
         tried = Rows.of(config, predicate, joined(*candidates))
@@ -121,7 +121,7 @@ def retreated(
     tried = Rows.of(config, predicate, joined(between, around))
     is_new = tried.is_legal & ~are_equal(tried.points, legal)
     last_resort = Rows(repeated(legal, count), jnp.zeros_like(rows.values))
-    found = rows_where(is_new.any(axis=0), tried.lowest(~is_new), last_resort)
+    found = rows_where(is_new.any(axis=0), tried.first(is_new), last_resort)
     return rows_where(rows.is_legal, rows, found)
 
 

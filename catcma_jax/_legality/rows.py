@@ -46,6 +46,10 @@ class Rows(NamedTuple):
         """`(..., count)`, the sum of the positive values in their `(J,)` scales."""
         return jnp.clip(self.values / scales, 0, _MOST_VIOLATION).sum(axis=-2)
 
+    def first(self, is_wanted: jax.Array) -> "Rows":
+        """Along the first axis, the first candidate that a mask marks, for each other index."""
+        return self.lowest(~is_wanted)
+
     def lowest(self, merits: jax.Array) -> "Rows":
         """Along the first axis, the first candidate of the lowest merit, for each other index."""
         index = jnp.argmin(merits, axis=0)[None, ..., None, :]

@@ -158,7 +158,7 @@ class Progress(Record):
 
         Those are categories and arrangements.
         """
-        if not (unordered := jax.tree.leaves(points[2:])):
+        if not (unordered := jax.tree.leaves(points.unordered)):
             return self.score_range
         worst = greatest(jnp.where(ranking.scores < jnp.inf, ranking.scores, -jnp.inf))
         do_vary = rows_differ(jnp.concatenate(unordered, axis=1))
@@ -172,7 +172,7 @@ class Progress(Record):
         rounding = 2 * float(jnp.finfo(config.dtype).eps) * jnp.abs(best_score)
         has_stagnated = stagnation * config.population_size > 2 * config.coordinates.size
         tolerance = jnp.where(has_stagnated, rounding, 0)
-        if any(config.code_counts[2:]):
+        if any(config.code_counts.unordered):
             is_coarse = config.conditions or config.arrangements or discrete.is_used(config)
             at_first = _COARSE_FIRST_TOLERANCE if is_coarse else _FIRST_TOLERANCE
             share = jnp.where(is_first | bool(config.arrangements), at_first, _LATER_TOLERANCE)

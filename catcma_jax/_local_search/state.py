@@ -58,7 +58,7 @@ class LocalSearch(Record):
         """The state with what the present phase has found, now that it has ended in `run`."""
         ended = self.progress
         return self.replace(
-            basin=self.basin.after(ended, run.distribution.gaussian),
+            basin=self.basin.after(config, ended, run.distribution.gaussian),
             follow_up=self.follow_up.after(config, ended, self.scans.come_early),
             sweep=self.sweep.after(ended),
             scans=self.scans.after(ended),

@@ -32,8 +32,7 @@ def rows_of_a_record(
     config = stages[-1].config
     of_aux = sum(math.prod(x.shape) for x in objective.aux_shapes().values())
     width = 1 + config.code_count + config.objectives + config.constraints + of_aux
-    rows = budget + config.population_size
-    numbers = rows * width * (runs or 1)
+    numbers = budget * width * (runs or 1)
     is_single = runs is None and not is_in_a_trace
     if record is None:
         is_usual = has_stored_trials or (is_single and budget <= MOST_BY_DEFAULT)
@@ -43,5 +42,5 @@ def rows_of_a_record(
     advice = "Pass record=False, or use a smaller budget or aux."
     _checks.within_limit("numbers in a record of trials", numbers, MOST_NUMBERS, advice)
     if not is_single:
-        return rows
-    return max(1 << (rows - 1).bit_length(), min(_SHARED_ROWS, _SHARED_NUMBERS // width))
+        return budget
+    return max(1 << (budget - 1).bit_length(), min(_SHARED_ROWS, _SHARED_NUMBERS // width))

@@ -129,7 +129,7 @@ def update(
         state = _measure_rank_noise(config, state, ranking, own, is_comparable)
         is_rival = ~is_recommendation & is_recommendation.any(axis=0)
         # Rows with other categories or arrangements would lose at any width.
-        for rows, own_codes in zip(points[2:], reevaluation.point[2:], strict=True):
+        for rows, own_codes in zip(points.unordered, reevaluation.point.unordered, strict=True):
             if rows is not None:
                 is_rival &= (rows == own_codes).all(axis=1)
         wanted = (

@@ -58,17 +58,22 @@ class Recording(Record):
     ) -> Self:
         """With `(λ, ...)` trials from the `()` row `first` on. This method has lanes.
 
-        A run that has stopped gives the `()` `generation` `UNUSED`, and needs λ rows to spare.
+        A run that has stopped gives `UNUSED` as its `()` `generation`, and writes nothing.
         """
-        values = outcomes.fitness, outcomes.constraints
-        values = jax.tree.map(lambda x: jnp.where(generation == UNUSED, jnp.nan, x), values)
         generations = lax.broadcast(generation, (len(outcomes.fitness),))
-        new = type(self)(generations, points, Outcome(*values, outcomes.aux))
+        plain = Outcome(outcomes.fitness, outcomes.constraints, outcomes.aux)
+        new = type(self)(generations, points, plain)
+
+        def of_one_run(
+            old: jax.Array, rows: jax.Array, first: jax.Array, is_used: jax.Array
+        ) -> jax.Array:
+            rows = jnp.where(is_used, rows, lax.dynamic_slice_in_dim(old, first, len(rows)))
+            return lax.dynamic_update_slice_in_dim(old, rows, first, 0)
 
         def written(old: jax.Array, rows: jax.Array) -> jax.Array:
             if len(first) == 1:  # which spares it a scatter
-                return lax.dynamic_update_slice_in_dim(old, rows, first[0], 0)
-            return each_lane(lambda *x: lax.dynamic_update_slice_in_dim(*x, 0))(old, rows, first)
+                return of_one_run(old, rows, first[0], generation[0] != UNUSED)
+            return each_lane(of_one_run)(old, rows, first, generation != UNUSED)
 
         return jax.tree.map(written, self, new)
 

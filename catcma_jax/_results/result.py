@@ -185,7 +185,12 @@ class Result(Record):
             "fitness": np.asarray(self.fitness).tolist(),
             "evaluations": np.asarray(self.evaluations).tolist(),
             "status": pick([status.name for status in Status], np.asarray(self.status)),
-        } | ({"feasible": np.asarray(self.feasible).tolist()} if self._format.constraints else {})
+        } | ({"feasible": np.asarray(self.feasible).tolist()} if self._shows_feasible else {})
+
+    @property
+    def _shows_feasible(self) -> bool:
+        """Whether it has constraints, or a run that found no legal point."""
+        return bool(self._format.constraints or not np.all(self.feasible))
 
     def __repr__(self) -> str:
         if not is_concrete(self.fitness, self.status):
@@ -193,7 +198,7 @@ class Result(Record):
         lines = {"status": status_summary(self.status), "fitness": summary(self.fitness)}
         if np.ndim(self.fitness):
             lines["fitness"] += f" (median {np.median(np.asarray(self.fitness)):.6g})"
-        if self._format.constraints or not np.all(self.feasible):
+        if self._shows_feasible:
             lines["feasible"] = feasible_summary(np.asarray(self.feasible))
             if self._format.constraints and not np.any(self.feasible):
                 lines["feasible"] += " (these params are the least violating)"

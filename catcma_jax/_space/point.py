@@ -27,6 +27,16 @@ class Point(NamedTuple):
     categories: Any
     arrangements: Any = None
 
+    @property
+    def discrete(self) -> tuple[Any, ...]:
+        """All fields but the reals."""
+        return self.levels, *self.unordered
+
+    @property
+    def unordered(self) -> tuple[Any, ...]:
+        """The fields that the Gaussian has no coordinates for."""
+        return self.categories, self.arrangements
+
 
 # The code, for each kind, of an element whose value was not given.
 UNKNOWN = Point(reals=np.nan, levels=-1, categories=-1, arrangements=-1)

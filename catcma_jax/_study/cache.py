@@ -13,7 +13,7 @@ from catcma_jax._space.space import Space
 from catcma_jax._study import new_points
 
 KEY_BYTES = 16
-_MOST_REFUSED = 1_000_000  # points, after which no legal one is taken to be left
+_MOST_REFUSED = 2**18  # points, after which no legal one is taken to be left
 
 
 class EvaluationCache:

@@ -1,5 +1,6 @@
 """Where to look for a point without a trial, when the distribution gives only repeats."""
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -58,8 +59,11 @@ def ever_further(
     counts = np.concatenate(_value_counts(config))
     if not (config.conditions or config.arrangements):
         first = int(rng.integers(size))
+        # Such strides reach every point, and any stretch of them is spread over the whole space.
+        stride = next(x for x in itertools.count(int(0.618 * size)) if math.gcd(x, size) == 1)
         for start in range(0, size, _BATCH):
-            numbers = (first + np.arange(start, min(start + _BATCH, size))) % size
+            steps = np.arange(min(_BATCH, size - start))
+            numbers = ((first + start * stride) % size + steps * stride) % size
             yield np.stack(np.unravel_index(numbers, counts), axis=1, dtype=float)
         return
     # Not every number stands for a point of its own here.

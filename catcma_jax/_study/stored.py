@@ -124,7 +124,10 @@ class StoredLedger(Ledger):
             counts = {"objectives": self.config.objectives, "constraints": self.config.constraints}
             self.formats.declared = counts
         is_closed = index.format_line not in self._open_lines
-        self._replay(x for x in trials if not (is_closed and x.line == index.format_line))
+        trials = [x for x in trials if not (is_closed and x.line == index.format_line)]
+        if self.plan.where:
+            self.checkpoint.check_legal(trials, self.plan.where)
+        self._replay(trials)
         self.checkpoint.check_budget(max(run.spent for run in self.by_run), self._budget)
 
     def _replay(self, trials: Iterable[TrialRecord]) -> None:

@@ -113,7 +113,9 @@ class Study:
             if trial := ledger.ask(run, journal_now=True):
                 return _shown(ledger, trial)
             if run.has_every_point:
-                raise ValueError("No point is left: every point of the space has a trial already.")
+                raise ValueError(
+                    "No point is left: every one that can be found has a trial already."
+                )
             raise ValueError(f"The search has ended as {Status(int(ledger.status(run))).name}.")
 
     def tell(self, trial: Trial | int, value: Any, params: Any = None) -> None:

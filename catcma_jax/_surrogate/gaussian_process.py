@@ -150,10 +150,14 @@ class GaussianProcess:
         """The prior covariance, `(len(a), len(b))`."""
         x, y = self._scaled(a), self._scaled(b)
         matches = jnp.zeros((len(x), len(y)), x.dtype)
-        alike = [p[:, None] == q for p, q in zip(a.categories.T, b.categories.T, strict=True)]
-        alike += [p.shares_with(q, x.dtype) for p, q in zip(a.features, b.features, strict=True)]
-        for weight, share in zip(self._category_weights, alike, strict=True):
-            matches += jnp.where(share, weight, 0) if share.dtype == bool else weight * share
+        of_categories = a.categories.shape[1]
+        for column, weight in enumerate(self._category_weights[:of_categories]):
+            matches += jnp.where(
+                a.categories[:, column, None] == b.categories[:, column], weight, 0
+            )
+        for number, (own, other) in enumerate(zip(a.features, b.features, strict=True)):
+            weight = self._category_weights[of_categories + number]
+            matches += weight * own.shares_with(other, x.dtype)
         inner = _inner_products(x, y) + matches
         squared = self._squared_norm(x)[:, None] + self._squared_norm(y) - 2 * inner
         return self._kernel(squared, inner, _inner_products(x * x, y * y))

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
-from tests.helpers import PLANE, ROOT, SMALL, assert_finite, assert_same, python_search
+from tests.helpers import PLANE, ROOT, SMALL, assert_finite, assert_same, generation, python_search
 
 CORNER = np.eye(6)[:4] + np.eye(6)[1:5] / 2  # the normals of four planes, which all bind
 MIXED = {
@@ -174,6 +174,8 @@ def test_an_optimiser_asks_only_for_legal_points_and_refuses_others(tmp_path):
     assert_same(cc.load(tmp_path, pickle.loads(pickle.dumps(opt))), state)
     with pytest.raises(ValueError, match="where = "):
         cc.load(tmp_path, cc.CatCMA(PLANE))
+    with pytest.raises(ValueError, match="where refuses now"):
+        cc.load(tmp_path, cc.CatCMA(PLANE, where=lambda x: 3 - x.sum()))
 
 
 def test_optimisers_are_equal_only_if_their_regions_are():
@@ -203,6 +205,33 @@ def test_without_a_legal_point_nothing_is_evaluated():
         python_search(objective, PLANE, where=lambda x: 11 - x.sum())
     traced = jax.jit(search)(jnp.array(11.0))
     assert (traced.feasible, traced.evaluations, calls) == (False, 0, [])
+    assert traced.to_dict()["feasible"] is False
+
+
+@pytest.mark.slow
+def test_an_optimiser_that_found_none_in_a_trace_drops_what_it_is_told():
+    opt = cc.CatCMA(PLANE, where=lambda x: 11 - x.sum())
+    state = generation(opt, sphere, jax.jit(opt.init)(0))
+    assert (state.feasible, state.status) == (False, cc.Status.NO_FINITE_VALUE)
+
+
+@pytest.mark.slow
+def test_an_illegal_start_is_repaired_and_not_drawn_anew():
+    def where(order):
+        return order[0] - 3, order[-1] - 3
+
+    start = np.roll(np.arange(30), 10)
+    opt = cc.CatCMA(cc.Permutation(30), where=where)
+    first = opt.best(opt.init(0, start))
+    assert max(where(first)) <= 0
+    assert np.sum(np.abs(np.diff(first)) == 1) > 10
+
+
+def test_a_study_does_not_open_with_a_recent_trial_that_has_become_illegal(tmp_path):
+    options = {"key": 0, "checkpoint": tmp_path, "surrogate": False}
+    cc.Study(PLANE, where=half_plane, **options).add([4.9, 4.9], -5.0)
+    with pytest.raises(ValueError, match="where refuses now"):
+        cc.Study(PLANE, where=lambda x: max(half_plane(x), x.sum() - 9), **options)
 
 
 @pytest.mark.parametrize(

@@ -65,20 +65,11 @@ class MoveEffects(Record):
 
         The largest float stands for a failure, which counts as the greatest effect known.
         """
-        made = moves.made(self.codes, codes)
-        distances = moves.distances(self.codes, codes)
-        shows = made & (distances == 1)[:, None]
         if moves.may_be_illegal:
-            # Such a move comes only with others that make room for it. It gets what those leave.
-            is_stalest = (
-                jnp.arange(len(self.ages)) == jnp.where(made, self.ages, -1).argmax(1)[:, None]
-            )
-            others = made & ~is_stalest
-            is_explained = (made.sum(axis=1) == distances) & (distances <= _MOST_AT_ONCE)
-            is_explained &= ~(others & ~self.is_measured).any(axis=1)
-            shows = made & is_stalest & is_explained[:, None]
-            of_others = jnp.where(others[:, :, None], self.table, 0).sum(axis=1)
-            values = jnp.where(values < jnp.finfo(values.dtype).max, values - of_others, values)
+            shows, values = self._as_single_moves(moves, codes, values)
+        else:
+            is_single = moves.distances(self.codes, codes) == 1
+            shows = moves.made(self.codes, codes) & is_single[:, None]
         limit = jnp.finfo(values.dtype).max
         has_value = (values < limit) & (self.values < limit)
         changes = jnp.where(has_value, jnp.clip(values - self.values, -limit / 4, limit / 4), 0)
@@ -96,6 +87,24 @@ class MoveEffects(Record):
         return self.replace(
             table=table, ages=jnp.where(is_shown, 0, self.ages), change_rate=change_rate
         )
+
+    def _as_single_moves(
+        self, moves: Moves, codes: jax.Array, values: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The `(count, T)` move that each point measures, if any, and its values less the others'.
+
+        An illegal move comes only with others that make room for it. So in a point of a few moves,
+        the stalest gets what the known effects of the others leave.
+        """
+        made = moves.made(self.codes, codes)
+        distances = moves.distances(self.codes, codes)
+        stalest = jnp.where(made, self.ages, -1).argmax(axis=1, keepdims=True)
+        others = made & (jnp.arange(len(self.ages)) != stalest)
+        is_explained = (made.sum(axis=1) == distances) & (distances <= _MOST_AT_ONCE)
+        is_explained &= ~(others & ~self.is_measured).any(axis=1)
+        of_others = jnp.where(others[:, :, None], self.table, 0).sum(axis=1)
+        values = jnp.where(values < jnp.finfo(values.dtype).max, values - of_others, values)
+        return made & ~others & is_explained[:, None], values
 
     def moved_to(self, moves: Moves, codes: jax.Array, values: jax.Array) -> Self:
         """The same model, around another point."""

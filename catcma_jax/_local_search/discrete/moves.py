@@ -10,7 +10,7 @@ from catcma_jax._space.point import Point
 
 def codes_of(point: Point, axis: int) -> jax.Array:
     """A point's levels and categories, joined along the axis that indexes them."""
-    return jnp.concatenate([x for x in point[1:3] if x is not None], axis)
+    return jnp.concatenate([x for x in (point.levels, point.categories) if x is not None], axis)
 
 
 def with_codes(config: Config, point: Point, codes: jax.Array, axis: int) -> Point:

@@ -1,6 +1,6 @@
 """`ANNEALING`: one cycle of the annealer, with the incumbent's values for all other variables.
 
-Beside those variables it moves few rows and never climbs, so it ends in the first local optimum.
+In other phases the annealer moves few rows and never climbs, so it stays in a local optimum.
 """
 
 from typing import Self

@@ -62,7 +62,7 @@ class FollowUp(Record):
 
     def after(self, config: Config, ended: Progress, scans_come_early: jax.Array) -> Self:
         """What is owed once a phase has `ended`. The `()` flag is `Scans.come_early`."""
-        has_unordered = any(config.code_counts[2:])
+        has_unordered = any(config.code_counts.unordered)
         ends_early = scans_come_early | (has_unordered and config.coordinates.real_count > 0)
         was_discrete = ended.is_in(Phase.DISCRETE_STEP) & bool(config.coordinates.size)
         if config.arrangements and not config.has_only_arrangements:

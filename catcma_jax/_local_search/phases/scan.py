@@ -97,7 +97,7 @@ class Scans(Record):
         """How a scan begins, given a `()` uniform draw. Only reals and integers are free."""
         levels = jax.tree.map(jnp.zeros_like, incumbent.levels)
         sigma = jnp.where(self.come_early, _EARLY_SIGMA, _SIGMA) * 4**-uniform
-        fixed = Point(None, levels, *jax.tree.map(lambda x: x + 1, incumbent[2:]))
+        fixed = Point(None, levels, *jax.tree.map(lambda x: x + 1, incumbent.unordered))
         return {Phase.COORDINATE_SCAN: Opening(sigma=sigma, fixed_plus_one=fixed)}
 
 

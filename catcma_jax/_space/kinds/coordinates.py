@@ -147,7 +147,7 @@ class Coordinates(Record):
         if self.reals:
             mean = jnp.asarray(self.reals.mean)
             if given and given.reals is not None:
-                drawn = self.reals.scaled(self.reals.legal(given.reals))
+                drawn = self.reals.scaled(self.reals.within_bounds(given.reals))
                 mean = jnp.where(jnp.isnan(given.reals), mean, drawn)
             parts.append(mean)
         if self.levels:

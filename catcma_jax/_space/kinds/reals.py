@@ -163,7 +163,7 @@ class Reals(Record):
         x = self.scaled(codes) + jnp.where(change.for_sign < 0.5, length, -length)
         return jnp.where(change.is_picked, self.unscaled(x), codes)
 
-    def legal(self, values: jax.Array) -> jax.Array:
+    def within_bounds(self, values: jax.Array) -> jax.Array:
         """The nearest `(..., N_co)` values within the bounds. Periodic ones wrap round."""
         if self.turn is not None:
             wraps = (self.turn > 0) & ((values < self.low) | (values > self.high))
