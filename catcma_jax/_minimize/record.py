@@ -41,6 +41,7 @@ def rows_of_a_record(
         return 0
     advice = "Pass record=False, or use a smaller budget or aux."
     _checks.within_limit("numbers in a record of trials", numbers, MOST_NUMBERS, advice)
+    rows = budget + config.population_size
     if not is_single:
-        return budget
-    return max(1 << (budget - 1).bit_length(), min(_SHARED_ROWS, _SHARED_NUMBERS // width))
+        return rows
+    return max(1 << (rows - 1).bit_length(), min(_SHARED_ROWS, _SHARED_NUMBERS // width))

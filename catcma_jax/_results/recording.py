@@ -58,22 +58,22 @@ class Recording(Record):
     ) -> Self:
         """With `(λ, ...)` trials from the `()` row `first` on. This method has lanes.
 
-        A run that has stopped gives `UNUSED` as its `()` `generation`, and writes nothing.
+        A run that has stopped gives `UNUSED` as its `()` `generation`. It writes to the last λ rows,
+        which must lie beyond the budget.
         """
         generations = lax.broadcast(generation, (len(outcomes.fitness),))
         plain = Outcome(outcomes.fitness, outcomes.constraints, outcomes.aux)
         new = type(self)(generations, points, plain)
 
-        def of_one_run(
-            old: jax.Array, rows: jax.Array, first: jax.Array, is_used: jax.Array
-        ) -> jax.Array:
-            rows = jnp.where(is_used, rows, lax.dynamic_slice_in_dim(old, first, len(rows)))
+        first = jnp.where(generation == UNUSED, len(self.generation) - len(generations), first)
+
+        def of_one_run(old: jax.Array, rows: jax.Array, first: jax.Array) -> jax.Array:
             return lax.dynamic_update_slice_in_dim(old, rows, first, 0)
 
         def written(old: jax.Array, rows: jax.Array) -> jax.Array:
             if len(first) == 1:  # which spares it a scatter
-                return of_one_run(old, rows, first[0], generation[0] != UNUSED)
-            return each_lane(of_one_run)(old, rows, first, generation != UNUSED)
+                return of_one_run(old, rows, first[0])
+            return each_lane(of_one_run)(old, rows, first)
 
         return jax.tree.map(written, self, new)
 
