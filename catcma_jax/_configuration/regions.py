@@ -25,6 +25,22 @@ def checked(where: object) -> Where | None:
     return where
 
 
+def in_the_present_precision(where: Where | None) -> Where | None:
+    """A Python `where` that keeps the caller's `jax_enable_x64`, as the objective does.
+
+    It is called from the search's own float64 steps, in any thread.
+    """
+    if where is None:
+        return None
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+    def in_that_precision(params: object) -> object:
+        with jax.enable_x64(x64):
+            return where(params)
+
+    return in_that_precision
+
+
 def with_traced_region(
     space: Space, config: Config, where: Where | None, varying: object
 ) -> Config:

@@ -90,6 +90,8 @@ class Call:
         self.jit = _checks.flag("jit", self.jit)
         self.shard_population = _checks.flag("shard_population", self.shard_population)
         self.where = regions.checked(self.where)
+        if not self.jit:
+            self.where = regions.in_the_present_precision(self.where)
         _checks.one_of("restarts", self.restarts, STRATEGIES)
         _checks.one_of("record", self.record, (None, True, False))
         _checks.one_of("progress", self.progress, (None, True, False))

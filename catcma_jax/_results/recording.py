@@ -58,8 +58,8 @@ class Recording(Record):
     ) -> Self:
         """With `(λ, ...)` trials from the `()` row `first` on. This method has lanes.
 
-        A run that has stopped gives `UNUSED` as its `()` `generation`. It writes to the last λ rows,
-        which must lie beyond the budget.
+        A run that has stopped gives `UNUSED` as its `()` `generation`. It writes to the last λ
+        rows, which must lie beyond the budget.
         """
         generations = lax.broadcast(generation, (len(outcomes.fitness),))
         plain = Outcome(outcomes.fitness, outcomes.constraints, outcomes.aux)

@@ -83,7 +83,7 @@ class Study:
         self._arguments = optimiser_arguments | ({"objectives": count} if count > 1 else {})
         check_names("Study", self._arguments, self._is_multi_objective)
         self._variables = space
-        self._where = regions.checked(where)
+        self._where = regions.in_the_present_precision(regions.checked(where))
         self._root = None if checkpoint is None else storage.directory(checkpoint)
         self._file_lock = WriteLock(self._root, others_wait=True) if self._root else None
         self._thread_lock = threading.Lock()

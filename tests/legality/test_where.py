@@ -256,8 +256,18 @@ def test_other_spellings_of_a_python_where_give_the_same_trials():
     ]
     first, *others = (python_search(sphere, PLANE, where=x).trials for x in spellings)
     assert all(trials == first for trials in others)
-    in_jax = python_search(sphere, PLANE, where=lambda x: 2 - jnp.sum(x))
-    assert in_jax.fitness < 2.1
+
+
+def test_a_python_where_in_jax_has_the_callers_precision_and_may_compare_with_names():
+    dtypes = set()
+    space = {"x": PLANE, "size": cc.Categorical({"small": (1,), "large": (9,)})}
+
+    def where(p):
+        dtypes.add(jnp.sum(p["x"]).dtype.name)
+        return p["size"] != "large"
+
+    result = python_search(lambda p: -p["size"][0], space, where=where, max_evaluations=20)
+    assert (dtypes, result.fitness) == ({"float32"}, -1)
 
 
 def test_an_error_in_a_python_where_comes_out_as_it_is_with_the_result_so_far():
