@@ -12,7 +12,7 @@ import jax
 import pytest
 
 HAS_ACCELERATOR = importlib.util.find_spec("jax_plugins") is not None
-# These programs of the releases are never edited, so they are marked here.
+# These programs of the releases stay as they were written, so they are marked here.
 SLOW_FILES = "test_release.py", "test_second_release.py"
 # Each executable takes memory maps, of which Linux gives a process 65,530.
 MOST_EXECUTABLES = 1_500

@@ -62,7 +62,7 @@ def test_a_compiled_search():
 
     def search(centre=2.0, **options):
         options |= {"args": (centre,), "with_key": True, "batched": True, "start": {"n": 7}}
-        return cc.minimize(fn, SPACE, key=0, max_evaluations=900, **options)
+        return cc.minimize(fn, SPACE, key=0, max_evaluations=900, record=False, **options)
 
     result = search(devices=jax.devices()[:1], max_seconds=1e6, callback=lambda result: False)
     np.testing.assert_allclose(result.params["x"], 2, atol=0.3)

@@ -17,8 +17,8 @@ from catcma_jax._space.point import Point
 ROUNDS = 512
 SAMPLES = 256  # in each round
 _REPAIRED = 8  # rows
-_ROUNDS_OF_THE_CENTRE = 12  # in which only its own repair counts
-_ROUNDS_OF_A_REPAIR = 64  # after which it begins again from new samples
+_ROUNDS_OF_THE_CENTRE = 48  # in which only its own repair counts, and takes no needless step
+_ROUNDS_OF_A_REPAIR = 128  # after which it begins again from new samples
 # The samples' spreads, in first spreads. The wide ones are for variables without bounds.
 _SPREADS = 1e-3, 0.03, 0.3, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 10, 100, 1e4
 
@@ -44,7 +44,9 @@ def find(
             with_centre = jax.tree.map(lambda x, own: x.at[:1].set(own), fresh, first)
             begun = Repair.begin(config, select(number == 0, with_centre, fresh))
             repair = select(number % _ROUNDS_OF_A_REPAIR == 0, begun, repair)
-            repair = repair.step(config, predicate, own_key)
+            repair = repair.step(
+                config, predicate, own_key, may_wander=number >= _ROUNDS_OF_THE_CENTRE
+            )
             tried = jax.tree.map(lambda *x: jnp.concatenate(x), repair.rows, tried)
         counts = tried.is_legal
         if Repair.is_possible(config, predicate):

@@ -56,6 +56,7 @@ class Repair(NamedTuple):
         key: jax.Array,
         fixed: Point | None = None,
         avoided: Point | None = None,
+        may_wander: jax.Array | bool = True,
     ) -> "Repair":
         """Each illegal row takes its first legal candidate, or else the least violating one.
 
@@ -67,6 +68,7 @@ class Repair(NamedTuple):
             key: `(2,)`.
             fixed: The codes that no mutation may change, as in `overridden`.
             avoided: A point to pass over, since it has been evaluated.
+            may_wander: Whether a row also takes a candidate that violates just as much.
         """
         rows = self.rows
         candidates = []
@@ -90,6 +92,7 @@ class Repair(NamedTuple):
         best = tried.lowest(merits)
         before = rows.violations(self.scales)
         moves = ~rows.is_legal & (merits.min(axis=0) <= before)
+        moves &= may_wander | best.is_legal | (best.violations(self.scales) < before)
         left = jnp.nan_to_num(sizes * best.violations(self.scales) / before, nan=1)
         # After a step that failed, the probes were probably too long.
         distances = jnp.where(moves & (left > 0), left, jnp.where(sizes > 0, sizes / 16, jnp.inf))

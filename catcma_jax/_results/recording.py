@@ -82,8 +82,10 @@ class Recording(Record):
         index = (slice(None),) * (self.generation.ndim - 1) + (slice(count),)
         return jax.tree.map(lambda x: x[index], self)
 
-    def trials(self, space: Space, form: OutcomeFormat) -> list[dict[str, Any]] | dict[str, Any]:
-        """`Result.trials`: a flat dict for each trial, or in a trace one dict of stacked arrays."""
+    def trials(
+        self, space: Space, form: OutcomeFormat
+    ) -> list[dict[str, Any]] | dict[str, Any] | None:
+        """`Result.trials`: a flat dict for each trial, if any; in a trace, one dict of arrays."""
         if not is_concrete(*jax.tree.leaves(self)):
             return self._columns(space, form)
         rows = []
@@ -91,7 +93,7 @@ class Recording(Record):
             row: dict[str, Any] = {"run": run[0] if len(run) == 1 else tuple(run)} if run else {}
             row["generation"] = int(trial.generation)
             rows.append(row | flat_record(space, trial.points, trial.outcomes, has_all_params=True))
-        return rows
+        return rows or None
 
     def plain_outcomes(self, form: OutcomeFormat) -> list[Outcome]:
         """The outcome of each trial, as a Python objective might have given it."""

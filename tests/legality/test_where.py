@@ -54,7 +54,7 @@ def slow(*values):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        slow({}),
         slow({"surrogate": True}),
         slow({"gradient": True}),
         slow({"objectives": 2}),
@@ -140,6 +140,7 @@ def test_an_optimum_on_the_edge_of_a_millionth_of_the_space_or_in_a_corner_is_fo
     np.testing.assert_allclose(result.fitness, least, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_best_of_two_integers_whose_product_divides_5040_is_found_in_most_runs():
     def objective(n):
         return (n[0] - 61) ** 2 + (n[1] - 47) ** 2
@@ -187,6 +188,7 @@ def test_optimisers_are_equal_only_if_their_regions_are():
         jax.jit(with_edge)(2.5)
 
 
+@pytest.mark.slow
 def test_without_a_legal_point_nothing_is_evaluated():
     calls = []
 
@@ -258,6 +260,7 @@ def test_other_spellings_of_a_python_where_give_the_same_trials():
     assert all(trials == first for trials in others)
 
 
+@pytest.mark.slow
 def test_a_python_where_in_jax_has_the_callers_precision_and_may_compare_with_names():
     dtypes = set()
     space = {"x": PLANE, "size": cc.Categorical({"small": (1,), "large": (9,)})}

@@ -18,6 +18,7 @@ def sphere(x):
     return jnp.sum(x**2)
 
 
+@pytest.mark.slow
 def test_the_trials_are_the_evaluations_and_have_the_columns_of_a_python_search():
     result = cc.minimize(with_aux, mixed_space(), key=0, max_evaluations=3_001)
     table = pd.DataFrame(result.trials)

@@ -140,6 +140,7 @@ def test_ask_and_tell_find_them_without_restarts_and_learn_from_given_points():
     np.testing.assert_array_equal(opt.centre(state)["order"], ORDER)
 
 
+@pytest.mark.slow
 def test_a_compiled_search_resumes_to_the_same_bits(tmp_path):
     options = {"key": 0, "runs": 2}
     whole = cc.minimize(loss, SPACE, max_evaluations=3_000, **options)
