@@ -155,8 +155,11 @@ def trials(result: Result) -> Any:
         if getattr(variable, "log", False):
             ax.set_xscale("log")
     finite = [row["fitness"] for row in rows if math.isfinite(row["fitness"])]
-    if finite and 0 < 100 * min(finite) < max(finite):
-        ax.set_yscale("log")
+    least = min((x for x in finite if x > 0), default=math.inf)
+    if 100 * least < max(finite, default=0) and min(finite) >= 0:
+        ax.set_yscale("symlog", linthresh=least)
+        ax.locator_params("y", numticks=6)
+        ax.set_ylim(min(finite) / 2, 2 * max(finite))
     figure.supylabel("fitness", fontsize="medium")
     figure.colorbar(dots, ax=figure.axes, label="generation")
     return figure
@@ -178,7 +181,7 @@ def _scatter(
     has_failed = ~(fitness < np.inf)
     is_feasible = np.array([row.get("feasible") is not False for row in rows], bool)
     ax.plot(x[~is_feasible], fitness[~is_feasible], "x", color="0.7", markersize=4, zorder=0)
-    along_the_top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+    along_the_top = {"transform": ax.get_xaxis_transform(), "clip_on": False, "in_layout": False}
     ax.plot(x[has_failed], np.ones(has_failed.sum()), "|", color="C3", **along_the_top)
     ax.grid(alpha=0.3)
     good = is_feasible & ~has_failed
