@@ -2,7 +2,6 @@
 
 The times are those of Kernel Tuner's `AutoTuningAssociation/benchmark_hub` (MIT licence), in a
 checkout that you name. A figure is the geometric mean, over the seeds, of the best setting's rank.
-Seeds below 1,000 were used in tuning.
 """
 
 import argparse

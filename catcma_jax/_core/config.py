@@ -24,7 +24,7 @@ from catcma_jax._kernels.ragged import Ragged
 from catcma_jax._kernels.record import Array, Record, Tree, select, static
 from catcma_jax._space.conditions import Conditions
 from catcma_jax._space.kinds.arrangements import Arrangements
-from catcma_jax._space.kinds.choices import Choices
+from catcma_jax._space.kinds.choices import CategoryCounts
 from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.point import Point
 
@@ -134,7 +134,7 @@ class Config(Record):
     @property
     def kinds(self) -> Point:
         """The `Kind` of each field of a point, with lanes."""
-        choices = Choices(self.category_counts[:, None]) if self.table.heights else None
+        choices = CategoryCounts(self.category_counts[:, None]) if self.table.heights else None
         return Point(self.coordinates.reals, self.coordinates.levels, choices, self.arrangements)
 
     @property

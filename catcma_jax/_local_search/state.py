@@ -10,7 +10,7 @@ from catcma_jax._kernels.record import Record
 from catcma_jax._local_search.basin import Basin
 from catcma_jax._local_search.discrete import search as discrete
 from catcma_jax._local_search.discrete.search import DiscreteSearch
-from catcma_jax._local_search.phases.annealing import Annealing
+from catcma_jax._local_search.phases.annealing import AnnealingShare
 from catcma_jax._local_search.phases.follow_up import FollowUp
 from catcma_jax._local_search.phases.scan import Scans
 from catcma_jax._local_search.phases.sweep import Sweep
@@ -36,7 +36,7 @@ class LocalSearch(Record):
     sweep: Sweep
     scans: Scans
     discrete: DiscreteSearch | None
-    annealing: Annealing | None
+    annealing: AnnealingShare | None
 
     @classmethod
     def first(cls, config: Config, run: Run) -> Self:
@@ -51,7 +51,7 @@ class LocalSearch(Record):
             sweep=Sweep(neighbour=count, passed=count),
             scans=Scans.none_yet(config, zero),
             discrete=DiscreteSearch.zeros(config, incumbent) if discrete.is_used(config) else None,
-            annealing=Annealing(owed=count) if config.arrangements else None,
+            annealing=AnnealingShare(owed=count) if config.arrangements else None,
         )
 
     def after_phase(self, config: Config, run: Run) -> Self:

@@ -3,13 +3,13 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from catcma_jax import _checks
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._numbers import is_tensor, unwrapped
 from catcma_jax._results.outcomes import flat_constraints
@@ -105,8 +105,7 @@ class TrialLog(dict[int, TrialRecord]):
                 trial.codes = trial.measured = None
         if not self._has_warned:
             self._has_warned = True
-            message = f"Past {self._most_points:,} trials of this size, there are no params."
-            warnings.warn(message, stacklevel=2)
+            _checks.warn(f"Past {self._most_points:,} trials of this size, there are no params.")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from catcma_jax._core.streams import Stream
 from catcma_jax._kernels import random
 from catcma_jax._kernels.loops import scan
 from catcma_jax._kernels.record import Tree
-from catcma_jax._space.kinds.choices import Choices
+from catcma_jax._space.kinds.choices import CategoryCounts
 from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.point import Point, overridden
 from catcma_jax._surrogate.model import Model
@@ -138,7 +138,7 @@ def _mutate(
     ends = np.cumsum([x.shape[1], categories.shape[1]])
     of_x, of_categories, of_arrangements = jnp.split(changes, ends, axis=1)
     moved = _moved(config.coordinates.without_lanes(), draws, x, steps * 1.5 * 30**-size)
-    others = Choices(config.category_counts).drawn(choices)
+    others = CategoryCounts(config.category_counts).drawn(choices)
     if config.arrangements:
         arrangements = jax.vmap(config.arrangements.moved)(arrangements, of_arrangements, for_move)
     x = jnp.where(of_x, moved, x)

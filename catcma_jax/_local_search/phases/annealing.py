@@ -20,7 +20,7 @@ from catcma_jax._space.point import Point
 _MOST_RATIO = 9  # of its generations to those of all other phases
 
 
-class Annealing(Record):
+class AnnealingShare(Record):
     """The annealer's share of the time, which goes with its share of the codes.
 
     Attributes:

@@ -12,7 +12,7 @@ import numpy as np
 from catcma_jax._kernels import random
 from catcma_jax._kernels.lanes import each_lane
 from catcma_jax._space.arrangements.base import UNIFORMS_OF_A_MOVE, Arrangement
-from catcma_jax._space.kinds.mutation import Change
+from catcma_jax._space.kinds.mutation import MutationDraws
 
 _MOST_FEATURES = 65_521  # of one description. It is a prime, modulo which any further ones overlap.
 _MOST_COUNTED = 2**60
@@ -100,7 +100,7 @@ class Arrangements:
         codes, may_move = jnp.broadcast_arrays(codes, may_move)
         return each_lane(jax.vmap(self.moved))(codes, may_move, uniforms)
 
-    def changed(self, codes: jax.Array, change: Change) -> jax.Array:
+    def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
         """As `Kind.changed`. The variable that a picked code belongs to makes one move."""
         return self.each_moved(codes, change.is_picked, change.for_move)
 

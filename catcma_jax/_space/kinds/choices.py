@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from catcma_jax._kernels.random import to_index
-from catcma_jax._space.kinds.mutation import Change
+from catcma_jax._space.kinds.mutation import MutationDraws
 
 
-class Choices(NamedTuple):
+class CategoryCounts(NamedTuple):
     """The free elements of some `Categorical`s.
 
     Attributes:
@@ -23,7 +23,7 @@ class Choices(NamedTuple):
         """`(..., N_ca)` codes with equal chances, from as many uniform draws."""
         return to_index(uniforms, self.counts)
 
-    def changed(self, codes: jax.Array, change: Change) -> jax.Array:
+    def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
         """As `Kind.changed`. A picked element takes any other of its choices."""
         counts = self.counts.astype(np.int32)
         others = (codes + 1 + to_index(change.for_value, counts - 1)) % counts

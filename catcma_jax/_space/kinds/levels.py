@@ -15,7 +15,7 @@ import numpy as np
 from catcma_jax._distributions.integer import Cell
 from catcma_jax._kernels.record import Array, Record
 from catcma_jax._space.first_distribution import SHARE_OF_WIDTH
-from catcma_jax._space.kinds.mutation import Change
+from catcma_jax._space.kinds.mutation import MutationDraws
 from catcma_jax._space.listed import Ordinal
 from catcma_jax._space.ranges import Int
 from catcma_jax._space.variable import integer_type
@@ -122,7 +122,7 @@ class Levels(Record):
         direction = jnp.where(is_outward, -direction if turns_back else 0, direction)
         return jnp.where(end == start, start + direction, end)
 
-    def changed(self, codes: jax.Array, change: Change) -> jax.Array:
+    def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
         """As `Kind.changed`. Jumps of up to half of the range occur, and short ones most often."""
         jump = jnp.round(jnp.maximum(self.last / 2, 1) ** (change.for_length * change.for_length))
         last = self.last.astype(codes.dtype)

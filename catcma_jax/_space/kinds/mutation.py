@@ -12,7 +12,7 @@ from catcma_jax._space.arrangements.base import UNIFORMS_OF_A_MOVE
 from catcma_jax._space.point import Point
 
 
-class Change(NamedTuple):
+class MutationDraws(NamedTuple):
     """The random choices that change one element in each of `count` rows.
 
     Attributes:
@@ -33,7 +33,7 @@ class Change(NamedTuple):
 class Kind(Protocol):
     """The free elements of all the variables of one field of `Point`."""
 
-    def changed(self, codes: jax.Array, change: Change) -> jax.Array:
+    def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
         """`(count, N)` codes with another value for each picked element, from `(..., N)` ones."""
 
 
@@ -58,4 +58,6 @@ def with_one_change(
     is_picked = np.arange(sum(sizes), dtype=np.int32)[:, None] == to_index(for_element, sum(sizes))
     by_kind = zip(kinds, points, jnp.split(is_picked, np.cumsum(sizes)[:-1], axis=1), strict=True)
     draws = for_value, reach * for_value, for_sign, uniforms[:, 3:]
-    return Point(*(kind.changed(x, Change(own, *draws)) if kind else x for kind, x, own in by_kind))
+    return Point(
+        *(kind.changed(x, MutationDraws(own, *draws)) if kind else x for kind, x, own in by_kind)
+    )

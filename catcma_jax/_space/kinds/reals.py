@@ -19,7 +19,7 @@ import numpy as np
 
 from catcma_jax._kernels.record import Array, Record, static
 from catcma_jax._space.first_distribution import first_distribution
-from catcma_jax._space.kinds.mutation import Change
+from catcma_jax._space.kinds.mutation import MutationDraws
 from catcma_jax._space.ranges import Float
 from catcma_jax._space.traced import TracedArguments
 
@@ -157,7 +157,7 @@ class Reals(Record):
             return values
         return jnp.where(x <= self.lower, self.low, jnp.where(x >= self.upper, self.high, values))
 
-    def changed(self, codes: jax.Array, change: Change) -> jax.Array:
+    def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
         """As `Kind.changed`. A step is log-uniform, from a millionth of the first spread to all."""
         length = _SHORTEST_STEP ** (1 - change.for_length)
         x = self.scaled(codes) + jnp.where(change.for_sign < 0.5, length, -length)
