@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from catcma_jax._annealing.cooling import Cooling
+from catcma_jax._annealing.cooling import CoolingCycle
 from catcma_jax._annealing.effects import FeatureEffects
 from catcma_jax._kernels import random
 from catcma_jax._kernels.lanes import run_by_run, where_needed
@@ -43,7 +43,7 @@ class Annealer(Record):
     unit: jax.Array
     is_alone: jax.Array
     effects: FeatureEffects
-    cooling: Cooling
+    cooling: CoolingCycle
     recent: jax.Array
 
     @classmethod
@@ -56,7 +56,7 @@ class Annealer(Record):
             unit=jnp.zeros_like(like),
             is_alone=jnp.full_like(like, is_alone, jnp.int32),
             effects=FeatureEffects.unknown(kind.layout, like),
-            cooling=Cooling.first(kind.move_count, like),
+            cooling=CoolingCycle.first(kind.move_count, like),
             recent=jnp.zeros_like(like, jnp.uint32, shape=(_REMEMBERED, lanes)),
         )
 

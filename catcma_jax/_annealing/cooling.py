@@ -15,7 +15,7 @@ _LONGEST = 2**23  # evaluations, which float32 can still count
 _PATIENCE = 0.05  # evaluations without a descent, for each move that there is
 
 
-class Cooling(Record):
+class CoolingCycle(Record):
     """The present cycle. Each array is a `()` number of evaluations.
 
     Attributes:

@@ -133,7 +133,7 @@ class Config(Record):
 
     @property
     def kinds(self) -> Point:
-        """The `Kind` of each field of a point, with lanes."""
+        """The `CodeKind` of each field of a point, with lanes."""
         choices = CategoryCounts(self.category_counts[:, None]) if self.table.heights else None
         return Point(self.coordinates.reals, self.coordinates.levels, choices, self.arrangements)
 

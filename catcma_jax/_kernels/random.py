@@ -57,7 +57,7 @@ def next_key(key: jax.Array) -> jax.Array:
 
 
 def nth_key(key: jax.Array, number: jax.Array) -> jax.Array:
-    """The key for a loop's round with this int32 `number`, the same in all lanes."""
+    """The key for a loop's round with this whole `number`, the same in all lanes."""
     return key + number.astype(jnp.uint32) * np.array([[0], [1]], np.uint32)
 
 

@@ -10,7 +10,7 @@ from catcma_jax._kernels import random
 from catcma_jax._kernels.fusion import vary_with
 from catcma_jax._kernels.record import select
 from catcma_jax._legality.predicates import Predicate
-from catcma_jax._legality.repair import Repair
+from catcma_jax._legality.repair import RepairState
 from catcma_jax._legality.rows import Rows, repeated
 from catcma_jax._space.point import Point
 
@@ -22,7 +22,7 @@ _ROUNDS_OF_A_REPAIR = 128  # after which it begins again from new samples
 # The samples' spreads, in first spreads. The wide ones are for variables without bounds.
 _SPREADS = 1e-3, 0.03, 0.3, 1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 10, 100, 1e4
 
-_Loop = tuple[jax.Array, Repair, Point, jax.Array]
+_Loop = tuple[jax.Array, RepairState, Point, jax.Array]
 
 
 def find(
@@ -39,23 +39,24 @@ def find(
         number, repair, point, is_found = loop
         own_key = random.nth_key(key, number)
         tried = Rows.of(config, predicate, _samples(config, centre, own_key))
-        if Repair.is_possible(config, predicate):
+        if RepairState.is_possible(config, predicate):
             fresh = jax.tree.map(lambda x: x[:_REPAIRED], tried)
             with_centre = jax.tree.map(lambda x, own: x.at[:1].set(own), fresh, first)
-            begun = Repair.begin(config, select(number == 0, with_centre, fresh))
+            begun = RepairState.begin(config, select(number == 0, with_centre, fresh))
             repair = select(number % _ROUNDS_OF_A_REPAIR == 0, begun, repair)
             repair = repair.step(
                 config, predicate, own_key, may_wander=number >= _ROUNDS_OF_THE_CENTRE
             )
             tried = jax.tree.map(lambda *x: jnp.concatenate(x), repair.rows, tried)
-        counts = tried.is_legal
-        if Repair.is_possible(config, predicate):
-            counts &= (np.arange(len(counts))[:, None] == 0) | (number >= _ROUNDS_OF_THE_CENTRE)
+            is_centre = np.arange(len(tried.values))[:, None] == 0
+            counts = tried.is_legal & (is_centre | (number >= _ROUNDS_OF_THE_CENTRE))
+        else:
+            counts = tried.is_legal
         is_new = ~is_found & counts.any(axis=0)
         point = select(is_new, tried.first(counts).points, point)
         return number + 1, repair, point, is_found | is_new
 
-    idle = Repair.begin(config, jax.tree.map(lambda x: x.repeat(_REPAIRED, axis=0), first))
+    idle = RepairState.begin(config, jax.tree.map(lambda x: x.repeat(_REPAIRED, axis=0), first))
     start = vary_with((jnp.int32(0), idle, centre, first.is_legal[0]), (first, key))
     end = lax.while_loop(lambda loop: (loop[0] < ROUNDS) & ~loop[3].all(), one_round, start)
     return end[2], end[3]

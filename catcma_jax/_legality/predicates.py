@@ -68,7 +68,7 @@ class TracedPredicate(Predicate):
 
         def values(point: Point) -> jax.Array:
             try:
-                parts = _parts(jnp, where(space.params(space.values(point))))
+                parts = _parts(where(space.params(space.values(point))))
             except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
                 raise TypeError(_NOT_JAX) from error
             are_numbers.extend(_are_numbers(parts))
@@ -101,7 +101,7 @@ class PythonWhere:
 
     def predicate(self, example: np.ndarray) -> "PythonPredicate":
         """Its stand-in for compiled code. It is called once, at the flat codes of an `example`."""
-        parts = _parts(np, self._where(self._params(example[None])[0]))
+        parts = _parts(self._where(self._params(example[None])[0]))
         number = next(_numbers)
         _living[number] = self
         return PythonPredicate(_are_numbers(parts), np.array(number, np.int32))
@@ -132,9 +132,9 @@ class PythonWhere:
     def _values(self, params: object) -> np.ndarray:
         value = self._where(params)
         items = value if isinstance(value, list | tuple) else [value]
-        if items and all(type(x) in _SCALARS for x in items):  # ten times as fast
+        if items and all(type(x) in _SCALARS for x in items):  # spares an array for each
             return np.array([_SCALARS[type(x)](x) for x in items], float)
-        return np.concatenate([_as_values(np, x, np.dtype(float)) for x in _parts(np, value)])
+        return np.concatenate([_as_values(np, x, np.dtype(float)) for x in _parts(value)])
 
 
 def _of_a_boolean(value: object) -> float:
@@ -189,8 +189,8 @@ def _call_back(number: Array, words: Array, are_numbers: Array) -> np.ndarray:
     return values.view(np.uint32).reshape(count, lanes, -1, 2)
 
 
-def _parts(xp: ModuleType, value: object) -> list[Array]:
-    """What a `where` returned, as checked flat arrays. `xp` is `numpy` or `jax.numpy`."""
+def _parts(value: object) -> list[Array]:
+    """What a `where` returned, as checked flat arrays."""
     parts = []
     for leaf in jax.tree.leaves(value, is_leaf=lambda x: x is None):
         array = leaf if _checks.is_traced(leaf) else np.asarray(unwrapped(leaf))

@@ -28,7 +28,7 @@ from catcma_jax._kernels.lanes import where_needed
 from catcma_jax._kernels.record import Tree
 from catcma_jax._legality import first_point
 from catcma_jax._legality.predicates import Predicate
-from catcma_jax._legality.repair import Repair, retreated
+from catcma_jax._legality.repair import RepairState, retreated
 from catcma_jax._legality.rows import Rows
 from catcma_jax._space.point import Point
 
@@ -93,12 +93,12 @@ class LegalRegion(Region):
             draw, drawn = _until(lambda x: is_over(x[1]), redrawn, (draw, drawn), key, _REDRAWS)
         rows = drawn
         legal = run.legal_point
-        if Repair.is_possible(config, predicate):
+        if RepairState.is_possible(config, predicate):
 
-            def repaired(key: jax.Array, repair: Repair) -> Repair:
+            def repaired(key: jax.Array, repair: RepairState) -> RepairState:
                 return repair.step(config, predicate, key, run.fixed_codes, legal)
 
-            first = Repair.begin(config, rows)
+            first = RepairState.begin(config, rows)
             key = random.next_key(key)
             rows = _until(lambda x: is_over(x.rows), repaired, first, key, _STEPS_OF_REPAIR).rows
 

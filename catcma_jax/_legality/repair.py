@@ -19,7 +19,7 @@ _MUTATIONS = 12  # of each row, in each step
 _HALVINGS = 10  # of the way to a legal point
 
 
-class Repair(NamedTuple):
+class RepairState(NamedTuple):
     """`(count, ...)` rows on their way to the legal region.
 
     Attributes:
@@ -40,7 +40,7 @@ class Repair(NamedTuple):
         return any(config.kinds.discrete) or any(predicate.are_numbers)
 
     @classmethod
-    def begin(cls, config: Config, rows: Rows) -> "Repair":
+    def begin(cls, config: Config, rows: Rows) -> "RepairState":
         """From points of one distribution."""
         spreads = None
         if reals := config.coordinates.reals:
@@ -57,7 +57,7 @@ class Repair(NamedTuple):
         fixed: Point | None = None,
         avoided: Point | None = None,
         may_wander: jax.Array | bool = True,
-    ) -> "Repair":
+    ) -> "RepairState":
         """Each illegal row takes its first legal candidate, or else the least violating one.
 
         The candidates lie along a Newton step of the reals, or have one other variable mutated.
@@ -91,9 +91,10 @@ class Repair(NamedTuple):
             merits = jnp.where(are_equal(tried.points, avoided), jnp.inf, merits)
         best = tried.lowest(merits)
         before = rows.violations(self.scales)
+        after = best.violations(self.scales)
         moves = ~rows.is_legal & (merits.min(axis=0) <= before)
-        moves &= may_wander | best.is_legal | (best.violations(self.scales) < before)
-        left = jnp.nan_to_num(sizes * best.violations(self.scales) / before, nan=1)
+        moves &= may_wander | best.is_legal | (after < before)
+        left = jnp.nan_to_num(sizes * after / before, nan=1)
         # After a step that failed, the probes were probably too long.
         distances = jnp.where(moves & (left > 0), left, jnp.where(sizes > 0, sizes / 16, jnp.inf))
         return self._replace(rows=rows_where(moves, best, rows), distances=distances)

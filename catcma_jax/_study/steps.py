@@ -19,6 +19,7 @@ from catcma_jax._checkpoint.stored_names import LINE
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw
 from catcma_jax._core.outcome import Outcome
+from catcma_jax._kernels import random
 from catcma_jax._kernels.lanes import lanes_first, lanes_last
 from catcma_jax._kernels.packing import Packed, pack
 from catcma_jax._kernels.program import Program
@@ -232,7 +233,7 @@ def _draw(packed_stage: Packed, runs: Packed, batch: jax.Array) -> jax.Array:
     """The table of the runs' present generation, or of a further `batch` of points."""
     stage, search = packed_stage.unpack(lanes=False), runs.unpack(lanes=False)
     is_start_pending = jnp.where(batch > 0, 0, search.run.is_start_pending)
-    key = search.run.key + batch * np.array([[0], [1]], np.uint32)
+    key = random.nth_key(search.run.key, batch)
     run = search.run.replace(key=key, is_start_pending=is_start_pending)
     draw = run.draw(stage.config)
     figures = search.status, run.generation, run.incumbent.best_feasible_fitness

@@ -16,7 +16,7 @@ MOST_LENGTH = 10_000
 UNIFORMS_OF_A_MOVE = 4
 
 
-class Features(NamedTuple):
+class PresentFeatures(NamedTuple):
     """One way to describe a value: by which of many possible features it has.
 
     The search learns what each feature adds to the fitness, and prefers the moves that promise
@@ -63,7 +63,7 @@ class Arrangement(Variable):
         """Another value, one random move away, from `(UNIFORMS_OF_A_MOVE,)` uniform draws."""
 
     @abc.abstractmethod
-    def _features(self, codes: jax.Array) -> list[Features]:
+    def _features(self, codes: jax.Array) -> list[PresentFeatures]:
         """Some descriptions of a value. The search finds out which of them explains the fitness."""
 
     @abc.abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 
 from catcma_jax import _checks
 from catcma_jax._kernels.random import to_index
-from catcma_jax._space.arrangements.base import MOST_LENGTH, Arrangement, Features
+from catcma_jax._space.arrangements.base import MOST_LENGTH, Arrangement, PresentFeatures
 
 
 class Permutation(Arrangement):
@@ -65,14 +65,16 @@ class Permutation(Arrangement):
         source = jax.lax.select_n(to_index(for_kind, len(sources)), *sources.values())
         return codes[jnp.where((first <= place) & (place <= last), source, place)]
 
-    def _features(self, codes: jax.Array) -> list[Features]:
+    def _features(self, codes: jax.Array) -> list[PresentFeatures]:
         """Which item is where; which follows which; and which are side by side, as on a tour."""
         n = self.n
         following = jnp.roll(codes, -1)
         return [
-            Features(codes * n + jnp.arange(n, dtype=jnp.int32), n * n),
-            Features(codes * n + following, n * n),
-            Features(jnp.minimum(codes, following) * n + jnp.maximum(codes, following), n * n),
+            PresentFeatures(codes * n + jnp.arange(n, dtype=jnp.int32), n * n),
+            PresentFeatures(codes * n + following, n * n),
+            PresentFeatures(
+                jnp.minimum(codes, following) * n + jnp.maximum(codes, following), n * n
+            ),
         ]
 
     def _nearest(self, numbers: jax.Array) -> jax.Array:

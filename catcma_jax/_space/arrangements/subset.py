@@ -11,7 +11,7 @@ import numpy as np
 from catcma_jax import _checks
 from catcma_jax._kernels.random import to_index
 from catcma_jax._kernels.record import Array
-from catcma_jax._space.arrangements.base import MOST_LENGTH, Arrangement, Features
+from catcma_jax._space.arrangements.base import MOST_LENGTH, Arrangement, PresentFeatures
 
 MOST_ITEMS = 100_000
 
@@ -64,8 +64,8 @@ class Subset(Arrangement):
         before = jnp.roll(closed_up, 1).at[0].set(-1)
         return jnp.clip(joining, before, closed_up)
 
-    def _features(self, codes: jax.Array) -> list[Features]:
-        return [Features(codes, self.n)]
+    def _features(self, codes: jax.Array) -> list[PresentFeatures]:
+        return [PresentFeatures(codes, self.n)]
 
     def _nearest(self, numbers: jax.Array) -> jax.Array:
         place = jnp.arange(self.size, dtype=jnp.int32)

@@ -101,7 +101,7 @@ class Arrangements:
         return each_lane(jax.vmap(self.moved))(codes, may_move, uniforms)
 
     def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
-        """As `Kind.changed`. The variable that a picked code belongs to makes one move."""
+        """As `CodeKind.changed`. The variable that a picked code belongs to makes one move."""
         return self.each_moved(codes, change.is_picked, change.for_move)
 
     def features(self, codes: jax.Array) -> jax.Array:

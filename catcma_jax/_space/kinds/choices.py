@@ -24,7 +24,7 @@ class CategoryCounts(NamedTuple):
         return to_index(uniforms, self.counts)
 
     def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
-        """As `Kind.changed`. A picked element takes any other of its choices."""
+        """As `CodeKind.changed`. A picked element takes any other of its choices."""
         counts = self.counts.astype(np.int32)
         others = (codes + 1 + to_index(change.for_value, counts - 1)) % counts
         return jnp.where(change.is_picked, others, codes)

@@ -123,7 +123,7 @@ class Levels(Record):
         return jnp.where(end == start, start + direction, end)
 
     def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
-        """As `Kind.changed`. Jumps of up to half of the range occur, and short ones most often."""
+        """As `CodeKind.changed`. Jumps reach half of the range, and short ones are likeliest."""
         jump = jnp.round(jnp.maximum(self.last / 2, 1) ** (change.for_length * change.for_length))
         last = self.last.astype(codes.dtype)
         goes_up = (codes == 0) | ((change.for_sign < 0.5) & (codes < last))

@@ -30,7 +30,7 @@ class MutationDraws(NamedTuple):
     for_move: jax.Array
 
 
-class Kind(Protocol):
+class CodeKind(Protocol):
     """The free elements of all the variables of one field of `Point`."""
 
     def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
@@ -43,7 +43,7 @@ def uniforms_of_a_change(point: Point) -> int:
 
 
 def with_one_change(
-    kinds: Sequence[Kind | None], points: Point, uniforms: jax.Array, reach: jax.Array | int = 1
+    kinds: Sequence[CodeKind | None], points: Point, uniforms: jax.Array, reach: jax.Array | int = 1
 ) -> Point:
     """`(count, ...)` points with one variable changed. All elements have equal chances.
 

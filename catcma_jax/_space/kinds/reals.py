@@ -158,7 +158,7 @@ class Reals(Record):
         return jnp.where(x <= self.lower, self.low, jnp.where(x >= self.upper, self.high, values))
 
     def changed(self, codes: jax.Array, change: MutationDraws) -> jax.Array:
-        """As `Kind.changed`. A step is log-uniform, from a millionth of the first spread to all."""
+        """As `CodeKind.changed`. A step is log-uniform, from 1e-6 to 1 first spread."""
         length = _SHORTEST_STEP ** (1 - change.for_length)
         x = self.scaled(codes) + jnp.where(change.for_sign < 0.5, length, -length)
         return jnp.where(change.is_picked, self.unscaled(x), codes)
