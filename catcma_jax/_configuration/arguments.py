@@ -13,7 +13,7 @@ from catcma_jax._configuration import components
 from catcma_jax._core.config import COVARIANCES, Config
 from catcma_jax._distributions import rates
 from catcma_jax._kernels.ragged import Ragged
-from catcma_jax._pareto.config import MOST_FRONT_SIZE, MOST_OBJECTIVES, ParetoConfig
+from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._space.kinds.arrangements import Arrangements
 from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.space import Space
@@ -25,6 +25,7 @@ MOST_CONSTRAINTS = 1_000
 # A surrogate pays for its own time up to about these sizes, and is the default within them.
 _SMALL_SPACE, _SMALL_POPULATION, _SMALL_BUDGET = 40, 32, 2_000
 _SMALL_NOISY_BUDGET = 500  # past it, averages over all evaluations beat a fit to a few
+_POPULATIONS_IN_A_FRONT = 4  # those of two member runs, and as many offspring
 _NOT_WITH_SEVERAL_OBJECTIVES = {
     "noisy": "a front holds single evaluations, so under noise it would hold the luckiest."
     " Average some repeats inside the objective.",
@@ -121,10 +122,11 @@ def configure_pareto(
     for name, reason in _NOT_WITH_SEVERAL_OBJECTIVES.items():
         if others.pop(name, None):
             raise ValueError(f"{name}=True cannot go with several objectives: {reason}")
-    front_size = _checks.whole_number("front_size", front_size, 2, MOST_FRONT_SIZE)
     space, single = configure(variables, None, **others)
-    config = ParetoConfig.from_single(single, front_size, population_size)
-    return space, with_counts(config, objectives, config.constraints)
+    if population_size is None:
+        population_size = _POPULATIONS_IN_A_FRONT * single.population_size
+    config = ParetoConfig.from_single(single, front_size, population_size, has_repeats=False)
+    return space, with_counts(config, objectives, config.constraints).with_default_rates()
 
 
 def configure_search(
@@ -148,9 +150,7 @@ def configure_search(
 
 def with_counts(config: Config, objectives: int, constraints: int) -> Config:
     """The configuration for an objective that has turned out to return so many values."""
-    if isinstance(config, ParetoConfig):
-        objectives = _checks.whole_number("objectives", objectives, 2, MOST_OBJECTIVES)
-        config = config.replace(fitness_shape=(objectives,))
+    config = config.with_objectives(objectives)
     advice = "Give the largest of several as one."
     _checks.within_limit("constraints", constraints, MOST_CONSTRAINTS, advice)
     return components.with_matching_components(config.replace(constraints=constraints))

@@ -11,7 +11,9 @@ from catcma_jax._local_search.run import LocalSearchRun
 from catcma_jax._noise.constrained import NoisyLagrangianRanker
 from catcma_jax._noise.ranker import NoisyRanker
 from catcma_jax._pareto.config import ParetoConfig
+from catcma_jax._pareto.ranker import FrontRanker
 from catcma_jax._pareto.run import MultiObjectiveRun
+from catcma_jax._pareto.sampler import FrontSampler
 from catcma_jax._surrogate.proposer import SurrogateProposer
 
 PLAIN = Components(Run, DirectSampler, FitnessRanker)
@@ -30,13 +32,17 @@ def choose(
         may_search_locally: Whether restarts may build on the best point. If not, the run need
             keep no state for them.
     """
-    is_pareto = isinstance(config, ParetoConfig)
-    searches_locally = (
-        may_search_locally and config.variant.name == "default" and not (noisy or is_pareto)
-    )
+    if isinstance(config, ParetoConfig):
+        return Components(
+            run=MultiObjectiveRun,
+            proposer=FrontSampler,
+            ranker=FrontRanker,
+            member=PLAIN._replace(ranker=_ranker(config, noisy=False)),
+        )
+    searches_locally = may_search_locally and config.variant.name == "default" and not noisy
     catcma = LocalSearchRun if searches_locally else Run
     components = Components(
-        run=MultiObjectiveRun if is_pareto else catcma,
+        run=catcma,
         proposer=SurrogateProposer if surrogate else DirectSampler,
         ranker=_ranker(config, noisy),
     )

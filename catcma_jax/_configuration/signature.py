@@ -4,7 +4,6 @@ import re
 
 from catcma_jax._configuration.components import has_surrogate, is_noisy, uses_gradient
 from catcma_jax._core.config import Config
-from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.space import Space
 
@@ -33,11 +32,7 @@ def signature(space: Space, config: Config) -> str:
         lines.append(f"where = a function that gives {len(config.region.guides)} guiding numbers")
     if config.constraints:
         lines.append(f"constraints = {config.constraints}")
-    if isinstance(config, ParetoConfig):
-        sizes = f"members={config.members}, each={config.member_size}"
-        lines.append(f"objectives = {config.objectives}")
-        lines.append(f"team = Lineup({sizes}, front_size={config.front_size})")
-    return "\n".join(lines)
+    return "\n".join([*lines, *config.signature_lines])
 
 
 def in_stored_units(space: Space, config: Config, stored: str) -> tuple[Space, Config]:

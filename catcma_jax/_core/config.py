@@ -47,12 +47,14 @@ class Components(NamedTuple):
         proposer: That of what chooses CatCMA's points.
         ranker: That of what ranks them.
         inner_run: That of CatCMA's own run, if it takes turns with another method.
+        member: Those of each member run, if the search is made of several.
     """
 
     run: "type[BaseRun]"
     proposer: "type[Proposer]"
     ranker: "type[Ranker]"
     inner_run: "type[Run] | None" = None
+    member: "Components | None" = None
 
 
 class Config(Record):
@@ -181,6 +183,19 @@ class Config(Record):
         """The recombination weights by rank, `(λ,)`, with 0 for rows that the ranker excludes."""
         excluded = self.components.ranker.excluded_rows
         return np.pad(rates.rank_weights(self.rows_per_update - excluded), (0, excluded))
+
+    @property
+    def signature_lines(self) -> list[str]:
+        """The settings of a subclass that a state must match, as checkpoints spell them."""
+        return []
+
+    def state_size(self, of_one_distribution: int) -> int:
+        """About how many numbers a run holds, if a search with one distribution holds so many."""
+        return of_one_distribution
+
+    def with_objectives(self, count: int) -> Self:
+        """The same, for an objective that has turned out to give so many values."""
+        return self
 
     def reset_inactive(self, point: Point, lanes: bool = True) -> Point:
         """Points with each inactive variable at a constant value, so that equal points look equal.

@@ -27,7 +27,7 @@ from catcma_jax._kernels.record import Record, static
 from catcma_jax._space.point import Point
 
 if TYPE_CHECKING:
-    from catcma_jax._core.run import BaseRun, Run
+    from catcma_jax._core.run import BaseRun
 
 
 class Component(Record, abc.ABC):
@@ -50,7 +50,7 @@ class Proposer(Component):
     selects_points: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def propose(self, config: Config, run: "Run", key: jax.Array) -> Draw:
+    def propose(self, config: Config, run: "BaseRun", key: jax.Array) -> Draw:
         """λ points for a run, from a `(2,)` random key."""
 
     def observe(
@@ -122,6 +122,11 @@ class Ranker(Component):
     def injects_points(cls, config: Config) -> bool:
         """Whether `insert_points` marks rows as injected. If not, a loop need not look for any."""
         return False
+
+    @classmethod
+    def repeated_rows(cls, config: Config) -> range:
+        """The rows in which `insert_points` may put a point that has been evaluated before."""
+        return range(0)
 
     # How the distribution learns from its ranks.
 

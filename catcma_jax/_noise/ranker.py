@@ -55,6 +55,11 @@ class NoisyRanker(Ranker):
         row = spare_row(config.population_size)
         return draw.with_centre(row, self.reevaluation.point, np.True_)
 
+    @classmethod
+    def repeated_rows(cls, config: Config) -> range:
+        row = spare_row(config.population_size)
+        return range(row, row + 1)
+
     def rank(
         self,
         config: Config,

@@ -5,13 +5,13 @@ from typing import Self
 
 from catcma_jax import _checks
 from catcma_jax._core.config import Config
-from catcma_jax._core.run import Run
 from catcma_jax._kernels.record import static
 
 MOST_OBJECTIVES = 16
 MOST_FRONT_SIZE = 4_096
 MOST_POPULATION = 4_096  # each point is compared with every other
-_MEMBERS = 2  # by default
+_LEAST_POPULATION = 4
+_LEAST_SAMPLES = 3
 
 
 class ParetoConfig(Config):
@@ -23,25 +23,36 @@ class ParetoConfig(Config):
         members: S, how many member runs there are.
         member_size: Each one's λ.
         front_size: P, the most points that the front keeps.
+        repeat_count: R, how many of the last offspring a ranker may exchange for earlier points.
     """
 
     members: int = static()
     member_size: int = static()
     front_size: int = static()
+    repeat_count: int = static()
 
     @classmethod
-    def from_single(cls, single: Config, front_size: int, population_size: int | None) -> Self:
-        """For members like a single run, whose samples are half of a generation of this size."""
-        size = 2 * _MEMBERS * single.population_size
-        if population_size is not None:
-            size = _checks.whole_number("population_size", population_size, 4, MOST_POPULATION)
-        samples = max(3, size // 2)
-        members = max(1, samples // single.population_size)
-        shared = vars(single.replace(population_size=size))
-        config = cls(
-            **shared, members=members, member_size=samples // members, front_size=front_size
+    def from_single(
+        cls, single: Config, front_size: int, population_size: int, has_repeats: bool
+    ) -> Self:
+        """For members like a `single` run. It has yet to be given its components and its rates.
+
+        If it `has_repeats`, they may take half of a generation. The members sample half of the
+        other rows.
+        """
+        size = _checks.whole_number(
+            "population_size", population_size, _LEAST_POPULATION, MOST_POPULATION
         )
-        return config.with_default_rates()
+        repeats = min(size // 2, size - _LEAST_SAMPLES) if has_repeats else 0
+        samples = max(_LEAST_SAMPLES, (size - repeats) // 2)
+        members = max(1, samples // single.population_size)
+        return cls(
+            **vars(single.replace(population_size=size)),
+            members=members,
+            member_size=samples // members,
+            front_size=_checks.whole_number("front_size", front_size, 2, MOST_FRONT_SIZE),
+            repeat_count=repeats,
+        )
 
     @property
     def incumbent_shape(self) -> tuple[int, ...]:
@@ -50,6 +61,21 @@ class ParetoConfig(Config):
     @property
     def rows_per_update(self) -> int:
         return self.member_size
+
+    @property
+    def signature_lines(self) -> list[str]:
+        sizes = f"members={self.members}, each={self.member_size}, front_size={self.front_size}"
+        if self.repeat_count:
+            sizes += f", repeats={self.repeat_count}"
+        return [f"objectives = {self.objectives}", f"team = Lineup({sizes})"]
+
+    def state_size(self, of_one_distribution: int) -> int:
+        columns = self.code_count + self.objectives + self.all_constraints
+        return self.members * of_one_distribution + self.front_size * columns
+
+    def with_objectives(self, count: int) -> Self:
+        count = _checks.whole_number("objectives", count, 2, MOST_OBJECTIVES)
+        return self.replace(fitness_shape=(count,))
 
     @property
     def offspring_count(self) -> int:
@@ -61,7 +87,7 @@ class ParetoConfig(Config):
         """The configuration of each member run. Its fitness is one score against the front."""
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Config)}
         return Config(**own).replace(
-            components=self.components._replace(run=Run),
+            components=self.components.member,
             fitness_shape=(),
             population_size=self.member_size,
         )

@@ -1,34 +1,34 @@
 """A search for a Pareto front, with the same steps as a single run.
 
-A generation is each member run's samples, and then offspring of the front. The members are ordinary
-`Run`s whose fitness is their score against the front. They are stepped together, as further lanes.
+Its proposer chooses a generation, and its ranker scores that against the front. The first rows then
+teach the members: ordinary `Run`s whose fitness is that score, stepped together as further lanes.
 """
 
-import dataclasses
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from catcma_jax._core import algorithm, termination
 from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw, in_drawn_order
 from catcma_jax._core.outcome import Outcome, is_feasible
+from catcma_jax._core.protocols import Proposer, Ranker
 from catcma_jax._core.run import BaseRun, Run
 from catcma_jax._core.streams import Stream
 from catcma_jax._core.warm_start import WarmStart
 from catcma_jax._kernels import random
-from catcma_jax._kernels.record import Tree, select
-from catcma_jax._pareto import variation
+from catcma_jax._kernels.record import select
+from catcma_jax._pareto import member_lanes, variation
 from catcma_jax._pareto.archive import Archive
 from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._space.point import Point
 
 _PATIENCE = 25  # generations without adding to the front, after which a member restarts
 _WIDEST_RESTART = 0.1  # its σ is then log-uniform, from a fifth of this up to it
-_STREAM_OF_RESTARTS, _STREAM_OF_KEYS = Stream.FIRST_FREE, Stream.FIRST_FREE + 1
+_STREAM_OF_RESTARTS = Stream.FIRST_FREE
+_STREAM_OF_KEYS = Stream.FIRST_FREE + 1
 
 
 class MultiObjectiveRun(BaseRun):
@@ -43,54 +43,43 @@ class MultiObjectiveRun(BaseRun):
         incumbent: The front.
         members: The S member runs, with an axis for them before the lanes, and without rates.
         stagnation: `(S,)`, each one's generations since it last added to the front.
+        proposer: What chooses the points, with its state.
+        ranker: What scores them and keeps the front, with its state.
     """
 
     incumbent: Archive
     members: Run
     stagnation: jax.Array
+    proposer: Proposer
+    ranker: Ranker
 
     @classmethod
     def begin(cls, config: Config, key: jax.Array, inits: Point | None, warm: WarmStart) -> Self:
         assert isinstance(config, ParetoConfig)
         one = Run.begin(config.member, key, inits, warm)
         member = one.replace(rates=None, is_start_pending=0 * one.is_start_pending)
-        members = jax.tree.map(lambda x: _for_each_member(config, x), member)
+        members = member_lanes.for_each_member(config, member)
+        archive = Archive.empty(config, one.incumbent.point, key.shape[-1])
         return cls(
             generation=one.generation,
             evaluations=one.evaluations,
             status=one.status,
             rates=one.rates,
             key=one.key,
-            incumbent=Archive.empty(config, one.incumbent.point, key.shape[-1]),
+            incumbent=archive,
             is_start_pending=one.is_start_pending,
             has_legal_point=one.has_legal_point,
             members=members,
             stagnation=members.status,
+            proposer=config.components.proposer.init(config, one.distribution, archive),
+            ranker=config.components.ranker.init(config, one.distribution, archive),
         )
 
     def sample(self, config: Config, key: jax.Array | None) -> Draw:
-        assert isinstance(config, ParetoConfig)
-        source, count = self.key if key is None else key, config.offspring_count
-        members = self._members_in_lanes(config, source)
-        sampled = members.sample(_in_member_lanes(config), None)
-        points, z, is_injected = _lanes_to_rows(
-            config, (sampled.points, sampled.z, sampled.is_injected)
-        )
-        # Until there is a front, samples of the first member stand in for the offspring.
-        first = jax.tree.map(lambda x: x[..., 0, :], self.members.distribution)
-        plain = config.member.replace(variant=dataclasses.replace(config.variant, orthogonal=False))
-        stand_ins = algorithm.ask(plain, first, source, count)[0]
-        offspring = variation.offspring(config, self.incumbent, source, count)
-        offspring = config.reset_inactive(select(self.incumbent.valid[0], offspring, stand_ins))
-        points = jax.tree.map(lambda *rows: jnp.concatenate(rows), points, offspring)
-        z, is_injected = jax.tree.map(
-            lambda x: jnp.pad(x, [(0, count)] + [(0, 0)] * (x.ndim - 1)), (z, is_injected)
-        )
-        draw = Draw.of(points, z, self.key, config.population_size)
-        draw = draw._replace(is_injected=is_injected).numbered()
         if key is not None:
-            return draw
-        return draw.with_centre(0, self.legal_point, self.is_start_pending > 0)
+            return self.proposer.propose(config, self, key).numbered()
+        draw = self.ranker.insert_points(config, self.proposer.propose(config, self, self.key))
+        return draw.numbered().with_centre(0, self.legal_point, self.is_start_pending > 0)
 
     @property
     def legal_point(self) -> Point:
@@ -101,45 +90,62 @@ class MultiObjectiveRun(BaseRun):
         self, config: Config, draw: Draw, outcomes: Outcome, delay: jax.Array | None = None
     ) -> Self:
         assert isinstance(config, ParetoConfig)
-        members = self._members_in_lanes(config, self.key)
         if draw.number is not None:
             draw, outcomes = _in_drawn_order(config, draw, outcomes)
-        archive, scores = self.incumbent.add(draw.points, outcomes)
+        new, scores = self._ranked(config, draw.points, outcomes, teaches=True)
+        members = self.members_in_lanes(config, self.key)
         is_late = None if draw.origin is None else draw.origin != self.key[0]
-        draw, is_late, scored = _rows_to_lanes(
+        draw, is_late, scored = member_lanes.from_rows(
             config, (draw._replace(number=None), is_late, Outcome(scores, outcomes.constraints))
         )
         if is_late is not None:  # each member goes by its own key, so a late row gets another
             draw = draw._replace(origin=jnp.where(is_late, ~members.key[0], members.key[0]))
-        delay = None if delay is None else _merge_members(_for_each_member(config, delay))
-        members = members.update(_in_member_lanes(config), draw, scored, delay)
+        delay = member_lanes.shared(config, delay)
+        members = members.update(member_lanes.member_config(config), draw, scored, delay)
         has_added = ((scored.fitness < 0) & is_feasible(scored, axis=1)).any(axis=0)
-        stagnation = jnp.where(has_added, 0, _merge_members(self.stagnation) + 1)
-        members, stagnation = _restart_stagnant(config, members, stagnation, archive, self.key)
-        return self.advanced(config).replace(
-            incumbent=archive,
-            members=_split_members(config, members.replace(rates=None)),
-            stagnation=_split_members(config, stagnation),
+        stagnation = jnp.where(has_added, 0, member_lanes.merged(self.stagnation) + 1)
+        members, stagnation = _restart_stagnant(
+            config, members, stagnation, new.incumbent, self.key
+        )
+        return new.advanced(config).replace(
+            members=member_lanes.split(config, members.replace(rates=None)),
+            stagnation=member_lanes.split(config, stagnation),
         )
 
     def record(self, config: Config, points: Point, outcomes: Outcome, teaches: bool) -> Self:
-        return self.replace(incumbent=self.incumbent.add(points, outcomes)[0])
+        return self._ranked(config, points, outcomes, teaches)[0]
 
     def forget(self, config: Config, spread: jax.Array | None) -> Self:
         assert isinstance(config, ParetoConfig)
-        spread = None if spread is None else _merge_members(_for_each_member(config, spread))
-        members = _merge_members(self.members).forget(_in_member_lanes(config), spread)
+        spread = member_lanes.shared(config, spread)
+        members = member_lanes.merged(self.members)
+        members = members.forget(member_lanes.member_config(config), spread)
+        members = member_lanes.split(config, members)
+        archive = Archive.empty(config, self.legal_point, len(self.status))
+        distribution = jax.tree.map(lambda x: x[..., 0, :], members.distribution)
         return self.replace(
-            incumbent=Archive.empty(config, self.legal_point, len(self.status)),
-            members=_split_members(config, members),
+            incumbent=archive,
+            members=members,
             stagnation=jnp.zeros_like(self.stagnation),
+            proposer=self.proposer.init(config, distribution, archive),
+            ranker=self.ranker.without_values(config, distribution, archive),
         )
 
-    def _members_in_lanes(self, config: ParetoConfig, key: jax.Array) -> Run:
+    def members_in_lanes(self, config: ParetoConfig, key: jax.Array) -> Run:
         """The members as S times as many lanes, with rates, and with keys made from this one."""
-        rates = jax.tree.map(lambda x: _for_each_member(config, x), self.rates)
+        rates = member_lanes.for_each_member(config, self.rates)
         keys = random.bits(key, _STREAM_OF_KEYS, (2, config.members))
-        return _merge_members(self.members.replace(rates=rates, key=keys))
+        return member_lanes.merged(self.members.replace(rates=rates, key=keys))
+
+    def _ranked(
+        self, config: Config, points: Point, outcomes: Outcome, teaches: bool
+    ) -> tuple[Self, jax.Array]:
+        """The run as `record` gives it, and the `(λ,)` scores of the points."""
+        ranker, archive, ranking = self.ranker.rank(config, self.incumbent, points, outcomes, None)
+        proposer = self.proposer
+        if teaches:
+            proposer = proposer.observe(config, ranker, points, outcomes, ranking)
+        return self.replace(incumbent=archive, proposer=proposer, ranker=ranker), ranking.scores
 
 
 def _in_drawn_order(config: ParetoConfig, draw: Draw, outcomes: Outcome) -> tuple[Draw, Outcome]:
@@ -162,11 +168,11 @@ def _restart_stagnant(
     words = random.bits(key, _STREAM_OF_RESTARTS, (2, config.members))
     for_row, for_sigma = random.to_uniform(words).astype(config.dtype)
     point = variation.points_at(archive, variation.sample_rows(archive, for_row))
-    point = jax.tree.map(lambda x: _merge_members(jnp.swapaxes(x, 0, 1)), point)
-    spread = _merge_members(_WIDEST_RESTART * 5**-for_sigma)
-    member = _in_member_lanes(config)
+    point = member_lanes.merged(jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), point))
+    spread = member_lanes.merged(_WIDEST_RESTART * 5**-for_sigma)
+    member = member_lanes.member_config(config)
     mean = member.coordinates.start(None, len(stagnation)) if member.coordinates.size else None
-    has_front = _merge_members(_for_each_member(config, archive.valid[0]))
+    has_front = member_lanes.shared(config, archive.valid[0])
     first = algorithm.start(member, mean, jnp.ones_like(spread))
     d = select(has_front, WarmStart(point, spread).apply(member, first)[0], first)
     is_due = termination.is_finished(members.status) | (has_front & (stagnation >= _PATIENCE))
@@ -176,44 +182,3 @@ def _restart_stagnant(
         termination=termination.init(spread),
     )
     return select(is_due, restarted, members), jnp.where(is_due, 0, stagnation)
-
-
-def _in_member_lanes(config: ParetoConfig) -> Config:
-    """The members' configuration, with any bounds that differ by lane repeated for each member."""
-
-    def repeated(x: jax.Array) -> jax.Array:
-        return x if x.shape[-1] == 1 else _merge_members(_for_each_member(config, x))
-
-    return config.member.replace(coordinates=jax.tree.map(repeated, config.coordinates))
-
-
-def _for_each_member(config: ParetoConfig, x: jax.Array) -> jax.Array:
-    """`(..., lanes)` repeated to `(..., S, lanes)`."""
-    return jnp.broadcast_to(x[..., None, :], (*x.shape[:-1], config.members, x.shape[-1]))
-
-
-def _merge_members(tree: Tree) -> Tree:
-    """Each `(..., S, lanes)` leaf as `(..., S × lanes)`."""
-    return jax.tree.map(lambda x: lax.collapse(x, x.ndim - 2), tree)
-
-
-def _split_members(config: ParetoConfig, tree: Tree) -> Tree:
-    """The inverse of `_merge_members`."""
-    count = config.members
-    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], count, x.shape[-1] // count), tree)
-
-
-def _lanes_to_rows(config: ParetoConfig, tree: Tree) -> Tree:
-    """The rows of members in the lanes as the first rows of one generation, member by member."""
-    split = _split_members(config, tree)
-    return jax.tree.map(lambda x: lax.collapse(jnp.moveaxis(x, -2, 0), 0, 2), split)
-
-
-def _rows_to_lanes(config: ParetoConfig, tree: Tree) -> Tree:
-    """The inverse of `_lanes_to_rows`. It drops the offspring's rows."""
-    count, size = config.members, config.member_size
-
-    def of_members(x: jax.Array) -> jax.Array:
-        return jnp.moveaxis(x[: count * size].reshape(count, size, *x.shape[1:]), 0, -2)
-
-    return _merge_members(jax.tree.map(of_members, tree))

@@ -20,7 +20,6 @@ from catcma_jax._jax_internals.compiler_options import can_use_several_devices
 from catcma_jax._jax_internals.tracing import first_committed, is_outermost, platform_for, setting
 from catcma_jax._kernels.record import Record, Tree, static
 from catcma_jax._local_search.discrete import search as discrete
-from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._search.stages import HISTORY_LENGTH
 
 MOST_FLOATS_PER_DEVICE = 2**32
@@ -274,10 +273,7 @@ def _floats_of_a_run(config: Config) -> int:
         floats += annealer.state_size(config.arrangements)
     if uses_gradient(config):
         floats += gradients.state_size(config)
-    if isinstance(config, ParetoConfig):
-        columns = config.code_count + config.objectives + config.all_constraints
-        floats = config.members * floats + config.front_size * columns
-    return floats
+    return config.state_size(floats)
 
 
 def _chunks(runs: int, floats: int) -> tuple[int, int]:

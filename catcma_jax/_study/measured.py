@@ -5,9 +5,7 @@ import dataclasses
 import numpy as np
 
 from catcma_jax._ask_tell.earlier import is_complete
-from catcma_jax._configuration.components import is_noisy
 from catcma_jax._core.config import Config
-from catcma_jax._core.generation import spare_row
 from catcma_jax._results.trials import TrialRecord
 from catcma_jax._space.point import UNKNOWN, Point
 from catcma_jax._space.space import Space
@@ -31,7 +29,7 @@ def with_params(space: Space, config: Config, trial: TrialRecord, params: object
     measured = codes = codes_of(config, point)
     if reals := config.coordinates.without_lanes().reals:
         codes = codes_of(config, point._replace(reals=point.reals.clip(reals.low, reals.high)))
-    if trial.codes is not None and _is_recommendation(config, trial, codes):
+    if trial.codes is not None and _is_repeat(config, trial, codes):
         codes = trial.codes
     own = None if np.array_equal(measured, codes) else measured
     return dataclasses.replace(trial, codes=codes, measured=own, cache_key=None)
@@ -49,13 +47,13 @@ def _filled_in(space: Space, point: Point, asked: Point) -> Point:
     )
 
 
-def _is_recommendation(config: Config, trial: TrialRecord, codes: np.ndarray) -> bool:
-    """Whether these codes are a near miss of the point that a noisy search evaluates again.
+def _is_repeat(config: Config, trial: TrialRecord, codes: np.ndarray) -> bool:
+    """Whether these codes are a near miss of a point that a noisy search evaluates again.
 
     Its value is estimated from those evaluations alone, so each must count, however it was weighed.
     """
-    size = config.population_size
-    if not is_noisy(config) or (trial.draw or 0) % size != spare_row(size):
+    row = (trial.draw or 0) % config.population_size
+    if row not in config.components.ranker.repeated_rows(config):
         return False
     tolerance = np.zeros(len(codes))
     if reals := config.coordinates.without_lanes().reals:

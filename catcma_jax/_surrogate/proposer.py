@@ -11,7 +11,7 @@ from catcma_jax._core.config import Config
 from catcma_jax._core.generation import Draw, Ranking
 from catcma_jax._core.outcome import Incumbent, Outcome
 from catcma_jax._core.protocols import Proposer, Ranker
-from catcma_jax._core.run import Run
+from catcma_jax._core.run import BaseRun, Run
 from catcma_jax._space.point import Point
 from catcma_jax._surrogate import acquisition, candidates, model
 from catcma_jax._surrogate.model import Model
@@ -41,7 +41,8 @@ class SurrogateProposer(Proposer):
         what = "in a population with a surrogate"
         _checks.within_limit(what, size, MOST_POPULATION, "Use surrogate=False.")
 
-    def propose(self, config: Config, run: Run, key: jax.Array) -> Draw:
+    def propose(self, config: Config, run: BaseRun, key: jax.Array) -> Draw:
+        assert isinstance(run, Run)
         count = max(_SAMPLES, 2 * config.population_size)
         draws = candidates.draw(config, run.distribution, run.fixed_codes, key, count)
         points = config.run_by_run(acquisition.pick, self.model, draws)
