@@ -95,7 +95,9 @@ def front(
         for run in rows.reshape(-1, *rows.shape[-2:]) if rows.size else ():
             run = run[np.isfinite(run).all(axis=1)]
             if len(names) == 2:
-                ax.step(*run.T, ".-", where="post", color=f"C{number}", linewidth=0.8)
+                lowest = np.minimum.accumulate(run[:, 1])  # under noise, some lie above the steps
+                ax.step(run[:, 0], lowest, where="post", color=f"C{number}", linewidth=0.8)
+                ax.scatter(*run.T, s=9, color=f"C{number}")
             else:
                 shares = (run - low) / np.where(high > low, high - low, 1)
                 ax.plot(shares.T, color=f"C{number}", linewidth=0.6, alpha=0.5)

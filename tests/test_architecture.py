@@ -60,7 +60,12 @@ def test_capabilities_know_each_other_only_where_two_are_combined():
         for other in imported_layers(tree)
         if layer_of(path) in CAPABILITIES and other in CAPABILITIES and other != layer_of(path)
     }
-    assert pairs == {("_noise/constrained.py", "_constraints")}
+    assert pairs == {
+        ("_noise/constrained.py", "_constraints"),
+        ("_noise/front.py", "_pareto"),
+        ("_surrogate/front.py", "_pareto"),
+        ("_surrogate/hypervolume.py", "_pareto"),
+    }
 
 
 @pytest.mark.parametrize("restarts", [None, "fresh", "ipop"])

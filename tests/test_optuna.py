@@ -327,8 +327,6 @@ def test_several_objectives_in_any_directions_with_a_constraint_and_a_new_proces
     assert [t.params for t in resumed.trials] == [t.params for t in study.trials[:100]]
     with pytest.raises(ValueError, match="best_trials"):
         study.sampler.recommend(study)
-    with pytest.raises(ValueError, match="several objectives"):
-        open_study(sampler=CatCMASampler(noisy=True), **ways).optimize(objective, n_trials=1)
 
 
 def three_floats(trial):

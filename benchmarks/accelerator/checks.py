@@ -142,17 +142,18 @@ def whole_search(name):
     return compared(search, kind.tolerance)
 
 
-def front():
+def front(early, budget, tolerance, **options):
     def both(x):
         return jnp.sum(x**2), bowl(x)
 
     def distance_from_the_true_front(budget):
         """Of each run's median point. There, the distances to the two centres sum to √3."""
-        found = cc.pareto(both, BOX, key=0, max_evaluations=budget, runs=RUNS, progress=False)
+        settings = {"key": 0, "max_evaluations": budget, "runs": RUNS, "progress": False}
+        found = cc.pareto(both, BOX, **settings, **options)
         excess = jnp.sqrt(found.fitness).sum(axis=-1) / np.sqrt(3) - 1
         return jnp.nanmedian(jnp.where(found.valid, excess, jnp.nan), axis=1)
 
-    return compared(lambda: list(map(distance_from_the_true_front, (60, 6_000))), 0.01)
+    return compared(lambda: list(map(distance_from_the_true_front, (early, budget))), tolerance)
 
 
 def own_loop():
@@ -172,7 +173,8 @@ def own_loop():
 
 
 def checkpoint():
-    search = functools.partial(cc.minimize, mixed_ellipsoid, MIXED, key=0, progress=False)
+    options = {"key": 0, "surrogate": False, "progress": False}
+    search = functools.partial(cc.minimize, mixed_ellipsoid, MIXED, **options)
     with tempfile.TemporaryDirectory() as folder:
         search(max_evaluations=200, checkpoint=folder)
         resumed = search(max_evaluations=400, checkpoint=folder)
@@ -215,7 +217,9 @@ def cases():
         "the paper's equations": functools.partial(equations, "paper", 5),
         "the same in 130 dimensions": functools.partial(equations, "paper", 130),
         **{f"minimize: {name}": functools.partial(whole_search, name) for name in KINDS},
-        "pareto": front,
+        "pareto": functools.partial(front, 60, 6_000, 0.01),
+        "pareto: noise": functools.partial(front, 60, 6_000, 0.01, noisy=True),
+        "pareto: the surrogate": functools.partial(front, 4, 100, 0.02, surrogate=True),
         "ask, tell and restart under vmap": own_loop,
         "a checkpoint": checkpoint,
         "jit=False with workers": workers,

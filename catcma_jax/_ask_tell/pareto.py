@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from catcma_jax import _checks
 from catcma_jax._ask_tell.optimiser import Optimiser
 from catcma_jax._configuration.arguments import configure_pareto
 from catcma_jax._legality.predicates import Where
@@ -21,6 +22,9 @@ class ParetoCatCMA(Optimiser[ParetoState]):
         constraints: J, how many constraints `tell` is given for each point.
         front_size: The most points that the front keeps, up to 4,096.
         population_size: λ, the points in a generation of all the runs together.
+        surrogate: Pick each generation with a model of each objective and constraint.
+        noisy: Values differ between evaluations of one point. Up to a quarter of each population
+            then repeats earlier points, and the front's values are unbiased means.
         where: As in `CatCMA`.
         **others: `variant`, `margin`, `covariance` and `dtype`, as in `CatCMA`.
     """
@@ -33,15 +37,20 @@ class ParetoCatCMA(Optimiser[ParetoState]):
         constraints: int = 0,
         front_size: int = 256,
         population_size: int | None = None,
+        surrogate: bool = False,
+        noisy: bool = False,
         where: Where | None = None,
         **others: Any,
     ) -> None:
         checked, config = configure_pareto(
             space,
+            None,
             objectives=objectives,
             constraints=constraints,
             front_size=front_size,
             population_size=population_size,
+            surrogate=_checks.flag("surrogate", surrogate),
+            noisy=noisy,
             **others,
         )
         super().__init__(checked, config, where)

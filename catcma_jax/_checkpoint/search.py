@@ -295,8 +295,9 @@ def in_units_of(root: Path, space: Space, config: Config) -> tuple[Space, Config
 def stored_settings(root: Path) -> dict[str, object]:
     """Some settings of a directory's checkpoint, if it has one.
 
-    They are `surrogate`, `objectives`, `constraints`, `population_size`, `restarts` and `record`.
-    A search works some of those out for itself, so a resumed one has to read them.
+    They are `surrogate`, `objectives`, `constraints`, `population_size`, `restarts` and `record`;
+    and for a front, `noisy`. A search works some of those out for itself, so a resumed one has to
+    read them.
     """
     if (found := storage.latest(root)) is None:
         return {}
@@ -304,6 +305,8 @@ def stored_settings(root: Path) -> dict[str, object]:
     pairs = (line.split(" = ", 1) for line in manifest["optimiser"])
     names = "surrogate", "objectives", "constraints", "population_size"
     settings = {pair[0]: ast.literal_eval(pair[1]) for pair in pairs if pair[0] in names}
+    if "objectives" in settings:  # a key did not always make a front noisy
+        settings["noisy"] = "noisy = True" in manifest["optimiser"]
     return settings | {x: manifest.get("search", {}).get(x) for x in ("restarts", "record")}
 
 

@@ -37,14 +37,9 @@ _STORED_NAMES = {
         unchanged="settled",
         stagnation="idle",
     ),
-    **_under(
-        "proposer-model",
-        "model",
-        coordinates="numbers",
-        scores="values",
-        hyperparameters="settings",
-        rank_correlation="skill",
-    ),
+    **_under("proposer-training_set", "model", coordinates="numbers", scores="values"),
+    "proposer-hyperparameters": "model-settings",
+    "proposer-rank_correlation": "model-skill",
     **_under(
         "ranker-lagrangian",
         "judge-lagrangian",

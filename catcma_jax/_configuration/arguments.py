@@ -10,9 +10,11 @@ import numpy as np
 
 from catcma_jax import _checks
 from catcma_jax._configuration import components
+from catcma_jax._configuration.default_surrogate import Budget, takes_surrogate
 from catcma_jax._core.config import COVARIANCES, Config
 from catcma_jax._distributions import rates
 from catcma_jax._kernels.ragged import Ragged
+from catcma_jax._pareto import config as pareto
 from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._space.kinds.arrangements import Arrangements
 from catcma_jax._space.kinds.coordinates import Coordinates
@@ -22,16 +24,7 @@ from catcma_jax._surrogate import proposer
 MOST_FULL_DIMENSIONS = 10_000
 MOST_POPULATION = 1_000_000
 MOST_CONSTRAINTS = 1_000
-# A surrogate pays for its own time up to about these sizes, and is the default within them.
-_SMALL_SPACE, _SMALL_POPULATION, _SMALL_BUDGET = 40, 32, 2_000
-_SMALL_NOISY_BUDGET = 500  # past it, averages over all evaluations beat a fit to a few
 _POPULATIONS_IN_A_FRONT = 4  # those of two member runs, and as many offspring
-_NOT_WITH_SEVERAL_OBJECTIVES = {
-    "noisy": "a front holds single evaluations, so under noise it would hold the luckiest."
-    " Average some repeats inside the objective.",
-    "surrogate": "it models one objective only.",
-    "gradient": "a descent needs one value to lower. Minimise weighted sums of the objectives.",
-}
 
 # Equal tables are then one object, which `jit` compares at once.
 _table_of = functools.lru_cache(maxsize=32)(Ragged)
@@ -39,7 +32,7 @@ _table_of = functools.lru_cache(maxsize=32)(Ragged)
 
 def configure(
     variables: object,
-    costly_budget: int | None,
+    budget: Budget | None,
     /,
     *,
     variant: str = "default",
@@ -54,8 +47,7 @@ def configure(
 ) -> tuple[Space, Config]:
     """The checked space and the configuration, for a user's pytree and the arguments of `CatCMA`.
 
-    A `costly_budget` says that evaluations are costly, and how many there will be. If `surrogate`
-    is `None`, a small search of that kind gets one.
+    If `surrogate` is `None`, it depends on the `budget`, as `takes_surrogate` says.
     """
     _checks.one_of("variant", variant, rates.VARIANTS)
     _checks.one_of("covariance", covariance, COVARIANCES)
@@ -77,9 +69,8 @@ def configure(
         flags = dataclasses.replace(flags, orthogonal=False, normalised_steps=True)
     count = sum(space.sizes.values())
     if surrogate is None:
-        is_small = count <= _SMALL_SPACE and (size or 0) <= _SMALL_POPULATION
-        is_short = costly_budget is not None and costly_budget <= surrogate_budget(noisy)
-        surrogate = variant == "default" and is_small and is_short
+        is_usual = variant == "default" and not gradient
+        surrogate = is_usual and takes_surrogate(budget, count, size, noisy)
     surrogate = _checks.flag("surrogate", surrogate) and count > 0  # constants need no model
     _check_size(space, covariance, surrogate)
     table = _table_of(tuple(space.heights().tolist()))
@@ -111,40 +102,56 @@ def configure(
 
 def configure_pareto(
     variables: object,
+    budget: Budget | None,
     /,
     *,
     objectives: int = 2,
     front_size: int = 256,
     population_size: int | None = None,
+    noisy: bool = False,
     **others: Any,
 ) -> tuple[Space, Config]:
     """As `configure`, for the arguments of `ParetoCatCMA`."""
-    for name, reason in _NOT_WITH_SEVERAL_OBJECTIVES.items():
-        if others.pop(name, None):
-            raise ValueError(f"{name}=True cannot go with several objectives: {reason}")
-    space, single = configure(variables, None, **others)
+    if others.get("gradient"):
+        raise ValueError(
+            "gradient=True cannot go with several objectives: a descent needs one value to lower."
+            " Minimise weighted sums of the objectives."
+        )
+    noisy = _checks.flag("noisy", noisy)
+    if population_size is not None:
+        population_size = _checks.whole_number(
+            "population_size", population_size, pareto.LEAST_POPULATION, pareto.MOST_POPULATION
+        )
+    # The members know nothing of the noise or of the whole generation, and these may rule one out.
+    budget = budget if takes_surrogate(budget, 0, population_size, noisy) else None
+    space, single = configure(variables, budget, **others)
+    surrogate = components.has_surrogate(single)
     if population_size is None:
-        population_size = _POPULATIONS_IN_A_FRONT * single.population_size
-    config = ParetoConfig.from_single(single, front_size, population_size, has_repeats=False)
-    return space, with_counts(config, objectives, config.constraints).with_default_rates()
+        populations = 1 + noisy if surrogate else _POPULATIONS_IN_A_FRONT
+        population_size = max(pareto.LEAST_POPULATION, populations * single.population_size)
+    config: Config = ParetoConfig.from_single(single, front_size, population_size, noisy)
+    chosen = components.choose(
+        config, surrogate=surrogate, noisy=noisy, gradient=False, may_search_locally=False
+    )
+    config = config.replace(components=chosen).with_objectives(objectives)
+    return space, config.with_default_rates()
 
 
 def configure_search(
     variables: object,
     arguments: dict[str, Any],
     is_multi_objective: bool,
-    costly_budget: int | None,
+    budget: Budget | None,
     restarts: object,
 ) -> tuple[Space, Config]:
     """`configure` or `configure_pareto`, for a whole search with this strategy of `restarts`."""
-    if costly_budget is not None and arguments.get("gradient") and not is_multi_objective:
+    if budget and not budget.is_compiled and arguments.get("gradient") and not is_multi_objective:
         raise ValueError(
             "gradient=True needs a JAX objective, and so minimize with jit=True. To give gradients"
             " that you compute yourself, use CatCMA's ask and tell."
         )
-    if is_multi_objective:
-        return configure_pareto(variables, **arguments)
-    space, config = configure(variables, costly_budget, **arguments)
+    of_the_kind = configure_pareto if is_multi_objective else configure
+    space, config = of_the_kind(variables, budget, **arguments)
     return space, components.with_matching_components(config, restarts == "auto")
 
 
@@ -170,11 +177,6 @@ def check_names(caller: str, arguments: Collection[str], is_multi_objective: boo
 def declared_counts(arguments: Mapping[str, Any]) -> dict[str, int]:
     """The `objectives` and `constraints` among a caller's arguments, which outcomes must match."""
     return {name: arguments[name] for name in ("objectives", "constraints") if name in arguments}
-
-
-def surrogate_budget(noisy: bool) -> int:
-    """The most evaluations for which a surrogate pays."""
-    return _SMALL_NOISY_BUDGET if noisy else _SMALL_BUDGET
 
 
 def _default_population_size(variables: int, surrogate: bool, noisy: bool) -> int:

@@ -9,12 +9,14 @@ from catcma_jax._core.sampling import DirectSampler
 from catcma_jax._gradients.run import GradientRun
 from catcma_jax._local_search.run import LocalSearchRun
 from catcma_jax._noise.constrained import NoisyLagrangianRanker
+from catcma_jax._noise.front import NoisyFrontRanker
 from catcma_jax._noise.ranker import NoisyRanker
 from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._pareto.ranker import FrontRanker
 from catcma_jax._pareto.run import MultiObjectiveRun
 from catcma_jax._pareto.sampler import FrontSampler
-from catcma_jax._surrogate.proposer import SurrogateProposer
+from catcma_jax._surrogate.front import FrontSurrogate
+from catcma_jax._surrogate.proposer import ScoreSurrogate, Surrogate
 
 PLAIN = Components(Run, DirectSampler, FitnessRanker)
 
@@ -35,15 +37,15 @@ def choose(
     if isinstance(config, ParetoConfig):
         return Components(
             run=MultiObjectiveRun,
-            proposer=FrontSampler,
-            ranker=FrontRanker,
+            proposer=FrontSurrogate if surrogate else FrontSampler,
+            ranker=NoisyFrontRanker if noisy else FrontRanker,
             member=PLAIN._replace(ranker=_ranker(config, noisy=False)),
         )
     searches_locally = may_search_locally and config.variant.name == "default" and not noisy
     catcma = LocalSearchRun if searches_locally else Run
     components = Components(
         run=catcma,
-        proposer=SurrogateProposer if surrogate else DirectSampler,
+        proposer=ScoreSurrogate if surrogate else DirectSampler,
         ranker=_ranker(config, noisy),
     )
     if gradient and config.coordinates.real_count:
@@ -79,17 +81,18 @@ def with_matching_components(config: Config, may_search_locally: bool | None = N
 
 def without_surrogate(config: Config) -> Config:
     """The same configuration, with plain samples."""
-    return config.replace(components=config.components._replace(proposer=DirectSampler))
+    plain = config.replace(components=config.components._replace(proposer=DirectSampler))
+    return with_matching_components(plain)
 
 
 def has_surrogate(config: Config) -> bool:
     """Whether it was chosen with `surrogate`."""
-    return issubclass(config.components.proposer, SurrogateProposer)
+    return issubclass(config.components.proposer, Surrogate)
 
 
 def is_noisy(config: Config) -> bool:
     """Whether it was chosen with `noisy`."""
-    return issubclass(config.components.ranker, NoisyRanker)
+    return issubclass(config.components.ranker, NoisyRanker | NoisyFrontRanker)
 
 
 def uses_gradient(config: Config) -> bool:

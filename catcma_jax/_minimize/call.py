@@ -15,15 +15,15 @@ from catcma_jax import _checks, _interrupts
 from catcma_jax._checkpoint import storage
 from catcma_jax._checkpoint.lock import WriteLock
 from catcma_jax._checkpoint.objective_record import ObjectiveRecord
-from catcma_jax._checkpoint.search import Checkpoint, StoredSearch, in_units_of, stored_settings
+from catcma_jax._checkpoint.search import Checkpoint, StoredSearch, stored_settings
 from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import (
     check_names,
-    configure_search,
     declared_counts,
     with_counts,
 )
 from catcma_jax._configuration.components import is_noisy, uses_gradient
+from catcma_jax._configuration.default_surrogate import Budget
 from catcma_jax._core.config import Config
 from catcma_jax._core.termination import Status
 from catcma_jax._jax_internals.backends import cpu_device
@@ -147,16 +147,20 @@ class Call:
         is_pareto = self.objective.is_multi_objective
         check_names(self._name, arguments, is_pareto)
         self.objective.declared_counts = declared_counts(arguments)
-        arguments = arguments if is_pareto else {"noisy": self.objective.with_key} | arguments
-        if self.jit:
-            space, config = configure_search(variables, arguments, is_pareto, None, self.restarts)
-            return in_units_of(self._root, space, config) if self._root else (space, config)
         runs = self.runs or 1
-        workers = (self.workers.count or 1) / runs
+        is_single = self.runs is None and not self.shard_population and is_outermost()
         space, config = configured(
-            variables, arguments, is_pareto, self._budget, self.restarts, self._root, workers
+            variables,
+            arguments,
+            is_pareto,
+            Budget(self._budget, self.jit) if is_single or not self.jit else None,
+            self.restarts,
+            self._root,
+            workers=(self.workers.count or 1) / runs,
+            with_key=self.objective.with_key,
         )
-        check_size(config, runs, runs)  # before anything is made for each run
+        if not self.jit:
+            check_size(config, runs, runs)  # before anything is made for each run
         return space, config
 
     def _checkpoint(

@@ -89,8 +89,8 @@ def minimize(
             has placed the work already.
         shard_population: Spread each generation's evaluations over the devices, for one run with
             a costly objective.
-        **optimiser_arguments: Those of `CatCMA`. With `jit=False`, `surrogate` is on by default for
-            a small space and budget.
+        **optimiser_arguments: Those of `CatCMA`. `surrogate` is on by default for a small space
+            and budget, except for compiled `runs` and inside a trace.
 
     Returns:
         The best point with its value, and how the search went.

@@ -24,7 +24,7 @@ _SLOW_RECENCY, _FAST_RECENCY = 1.75, 6
 _STEPS_PER_SERIES, _LONGEST_SHARE = 2, 0.04
 _GREATEST_LAG = 1.5  # of the average behind the mean, in standard deviations, at full rates
 _STANDARD_ERRORS = 4  # in the uncertainty
-_ROUNDING = 1e-6  # how far a caller may have moved the recommendation's row, in starting spreads
+ROUNDING = 1e-6  # how far a caller may have moved a repeated point, in starting spreads
 
 
 class Reevaluation(Record):
@@ -88,7 +88,7 @@ def find_row(config: Config, state: Reevaluation, points: Point) -> jax.Array:
         distances = jnp.stack(by_kind).max(axis=0)
     else:
         distances = jnp.zeros((config.population_size, 1), config.dtype)
-    return only_first(distances <= jnp.minimum(distances.min(axis=0), _ROUNDING))
+    return only_first(distances <= jnp.minimum(distances.min(axis=0), ROUNDING))
 
 
 def recommendation_outcome(outcomes: Outcome, is_recommendation: jax.Array) -> Outcome:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from catcma_jax._core.outcome import Incumbent, Outcome, is_feasible
-from catcma_jax._kernels.lanes import run_by_run
+from catcma_jax._kernels.rows import joined, rows_at
 from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._space.point import Point
 
@@ -87,22 +87,26 @@ class Archive(Incumbent):
         """`(count, M)` values as distances from the ideal, in extents."""
         return _normalised(fitness, self.ideal, self.extent)
 
-    def add(self, points: Point, outcomes: Outcome) -> tuple["Archive", jax.Array]:
+    def with_points(
+        self, points: Point, outcomes: Outcome, tolerance: jax.Array | None = None
+    ) -> tuple["Archive", jax.Array]:
         """The archive with `(λ, ...)` points offered to it, and their `(λ,)` scores.
 
-        A score is minus the point's ε against the front as it was, or NaN for a failure.
+        A score is minus the point's ε against the front as it was, or NaN for a failure. With a
+        `(P + λ, M)` `tolerance`, a row is dropped only if it would still be dominated were it so
+        much lower. This method has no lanes.
         """
-        return run_by_run(_add, self, points, outcomes)
+        return _add(self, points, outcomes, tolerance)
 
 
-def _add(old: Archive, points: Point, added: Outcome) -> tuple[Archive, jax.Array]:
+def _add(
+    old: Archive, points: Point, added: Outcome, tolerance: jax.Array | None
+) -> tuple[Archive, jax.Array]:
     size, has_value = len(old.epsilon), (added.fitness < jnp.inf).all(axis=1)
-    point, outcome = jax.tree.map(
-        lambda *rows: jnp.concatenate(rows), (old.point, old.outcome), (points, added)
-    )
+    point, outcome = joined((old.point, old.outcome), (points, added))
     fitness = outcome.fitness
     valid = (fitness < jnp.inf).all(axis=1) & is_feasible(outcome, axis=1)
-    valid &= ~_is_dominated(fitness, valid)
+    valid &= ~_is_dominated(fitness, valid, fitness if tolerance is None else fitness - tolerance)
     is_penalised = _is_penalised(fitness, jnp.concatenate([old.valid, has_value]))
     latest = jnp.where((has_value & ~is_penalised[size:])[:, None], added.fitness, jnp.nan)
     ideal, extent, is_end = _extremes(fitness, valid & ~is_penalised, latest)
@@ -117,7 +121,7 @@ def _add(old: Archive, points: Point, added: Outcome) -> tuple[Archive, jax.Arra
     epsilon, kept = _least_crowded(pairwise, valid, is_end, size)
     fitness = jnp.where(valid[:, None], fitness, jnp.inf)
     kept = kept[jnp.argsort(fitness[kept, 0])]
-    point, outcome = jax.tree.map(lambda x: x[kept], (point, outcome.replace(fitness=fitness)))
+    point, outcome = rows_at((point, outcome.replace(fitness=fitness)), kept)
     worst = jnp.where(has_value[:, None], added.fitness, old.worst_fitness).max()
     worst = jnp.maximum(worst, old.worst_fitness)
     new = Archive(point, outcome, worst, epsilon[kept], ideal, extent)
@@ -139,9 +143,13 @@ def _is_penalised(fitness: jax.Array, has_value: jax.Array) -> jax.Array:
     return (has_value & has_gap & (halves >= high)).any(axis=1)
 
 
-def _is_dominated(fitness: jax.Array, valid: jax.Array) -> jax.Array:
-    """Which of `(count, M)` rows a valid row dominates. Of equal rows, all but the first are."""
-    no_worse = jnp.stack([column <= column[:, None] for column in fitness.T]).all(axis=0)
+def _is_dominated(fitness: jax.Array, valid: jax.Array, at_best: jax.Array) -> jax.Array:
+    """Which of `(count, M)` rows a valid row dominates, even with their values `at_best`.
+
+    Of equal rows, all but the first are dominated.
+    """
+    pairs = zip(fitness.T, at_best.T, strict=True)
+    no_worse = jnp.stack([column <= own[:, None] for column, own in pairs]).all(axis=0)
     is_earlier = jnp.tri(len(fitness), k=-1, dtype=bool)
     return (valid & no_worse & (is_earlier | ~no_worse.T)).any(axis=1)
 

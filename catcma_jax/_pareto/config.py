@@ -10,8 +10,9 @@ from catcma_jax._kernels.record import static
 MOST_OBJECTIVES = 16
 MOST_FRONT_SIZE = 4_096
 MOST_POPULATION = 4_096  # each point is compared with every other
-_LEAST_POPULATION = 4
+LEAST_POPULATION = 4
 _LEAST_SAMPLES = 3
+_LEAST_REPEATS = 2
 
 
 class ParetoConfig(Config):
@@ -32,18 +33,13 @@ class ParetoConfig(Config):
     repeat_count: int = static()
 
     @classmethod
-    def from_single(
-        cls, single: Config, front_size: int, population_size: int, has_repeats: bool
-    ) -> Self:
-        """For members like a `single` run. It has yet to be given its components and its rates.
+    def from_single(cls, single: Config, front_size: int, size: int, has_repeats: bool) -> Self:
+        """For a λ of this `size`, and members like a `single` run. Components and rates follow.
 
-        If it `has_repeats`, they may take half of a generation. The members sample half of the
-        other rows.
+        If it `has_repeats`, they may take a quarter of a generation. The members sample half of
+        the other rows.
         """
-        size = _checks.whole_number(
-            "population_size", population_size, _LEAST_POPULATION, MOST_POPULATION
-        )
-        repeats = min(size // 2, size - _LEAST_SAMPLES) if has_repeats else 0
+        repeats = min(max(_LEAST_REPEATS, size // 4), size - _LEAST_SAMPLES) if has_repeats else 0
         samples = max(_LEAST_SAMPLES, (size - repeats) // 2)
         members = max(1, samples // single.population_size)
         return cls(

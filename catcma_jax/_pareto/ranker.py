@@ -9,6 +9,7 @@ from catcma_jax._core.generation import Ranking
 from catcma_jax._core.outcome import Incumbent, Outcome
 from catcma_jax._core.protocols import Ranker
 from catcma_jax._core.ranking import rank_by_fitness
+from catcma_jax._kernels.lanes import run_by_run
 from catcma_jax._pareto.archive import Archive
 from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._space.point import Point
@@ -28,8 +29,7 @@ class FrontRanker(Ranker):
         outcomes: Outcome,
         is_stray: jax.Array | None,
     ) -> tuple[Self, Incumbent, Ranking]:
-        assert isinstance(incumbent, Archive)
-        archive, scores = incumbent.add(points, outcomes)
+        archive, scores = run_by_run(Archive.with_points, incumbent, points, outcomes)
         return self, archive, rank_by_fitness(scores)
 
     @classmethod

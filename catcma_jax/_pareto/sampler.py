@@ -11,6 +11,7 @@ from catcma_jax._core.generation import Draw
 from catcma_jax._core.protocols import Proposer
 from catcma_jax._core.run import BaseRun
 from catcma_jax._kernels.record import select
+from catcma_jax._kernels.rows import joined
 from catcma_jax._pareto import member_lanes, variation
 from catcma_jax._pareto.config import ParetoConfig
 from catcma_jax._pareto.run import MultiObjectiveRun
@@ -31,7 +32,7 @@ class FrontSampler(Proposer):
         stand_ins = first_members_samples(config, run, key, count)
         offspring = variation.offspring(config, run.incumbent, key, count)
         offspring = config.reset_inactive(select(run.incumbent.valid[0], offspring, stand_ins))
-        points = jax.tree.map(lambda *rows: jnp.concatenate(rows), points, offspring)
+        points = joined(points, offspring)
         z, is_injected = jax.tree.map(
             lambda x: jnp.pad(x, [(0, count)] + [(0, 0)] * (x.ndim - 1)), (z, is_injected)
         )

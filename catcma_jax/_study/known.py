@@ -67,9 +67,10 @@ def without(
     return [trial for trial in given if identity(trial) not in seen]
 
 
-def worth_recording(trials: list[TrialRecord], has_surrogate: bool) -> list[TrialRecord]:
-    """Those that the runs need to be shown, in order. A surrogate gets the best ones, best last."""
-    return sorted(trials, key=_badness)[:_MOST_TAUGHT][::-1] if has_surrogate else trials
+def for_a_surrogate(trials: list[TrialRecord]) -> tuple[list[TrialRecord], list[TrialRecord]]:
+    """The trials that a surrogate should learn from, with the best last; and all the others."""
+    ordered = _best_first(trials)
+    return ordered[:_MOST_TAUGHT][::-1], ordered[_MOST_TAUGHT:]
 
 
 def with_unseen_choices(space: Space, config: Config, known: list[TrialRecord]) -> list[np.ndarray]:
@@ -77,7 +78,7 @@ def with_unseen_choices(space: Space, config: Config, known: list[TrialRecord]) 
 
     A surrogate would take such a choice to be like the others, and might never try it.
     """
-    points = [space.unflattened(x.codes) for x in sorted(known, key=_badness)]  # type: ignore[arg-type]
+    points = [space.unflattened(x.codes) for x in _best_first(known)]  # type: ignore[arg-type]
     unseen = unseen_choices(space, points)
     changes = [(column, choice) for column, choices in unseen.items() for choice in choices]
     changed = []
@@ -96,11 +97,14 @@ def codes_of(config: Config, point: Point) -> np.ndarray:
         return flat_codes(config.reset_inactive(point, lanes=False))
 
 
-def _badness(trial: TrialRecord) -> list[float]:
-    """A key that sorts the best trial first. With several objectives, the first of them counts."""
-    assert trial.outcome is not None
-    constraints = flat_constraints(trial.outcome.constraints)
-    violation = 0 if constraints is None else np.maximum(constraints, 0).sum()
-    fitness = np.ravel(trial.outcome.fitness)[0]
-    keys = not fitness < math.inf, violation, fitness
-    return [math.inf if math.isnan(x) else x for x in keys]
+def _best_first(trials: list[TrialRecord]) -> list[TrialRecord]:
+    """Finished trials in order: by failure, by violation, and by their sum of ranks in fitness."""
+    if not trials:
+        return []
+    outcomes = [trial.outcome for trial in trials if trial.outcome is not None]
+    fitness = np.stack(np.broadcast_arrays(*(np.ravel(x.fitness) for x in outcomes)))
+    ranks = np.argsort(np.argsort(fitness, axis=0, stable=True), axis=0).sum(axis=1)
+    constraints = (flat_constraints(x.constraints) for x in outcomes)
+    violations = [0 if x is None else np.maximum(x, 0).sum() for x in constraints]
+    has_failed = ~(fitness < math.inf).all(axis=1)
+    return [trials[i] for i in np.lexsort((ranks, np.array(violations), has_failed))]

@@ -157,8 +157,12 @@ class Ledger:
                 trial.outcome = trial.outcome and self.formats.adopt(trial, trial.outcome)
             self._draw_anew()
         if self._known_to_show:
-            shown = known.worth_recording(self._known_to_show, has_surrogate(self.config))
-            self.runs.steps.offer({run.lane: shown for run in self.by_run}, teaches=True)
+            taught: list[TrialRecord] = []
+            others = self._known_to_show
+            if has_surrogate(self.config):
+                taught, others = known.for_a_surrogate(others)
+            for trials, teaches in (others, False), (taught, True):
+                self.runs.steps.offer({run.lane: trials for run in self.by_run}, teaches)
             self._known_to_show = []
             self._draw_anew()
 

@@ -10,9 +10,9 @@ from catcma_jax._configuration.arguments import (
     argument_names,
     configure_search,
     declared_counts,
-    surrogate_budget,
 )
 from catcma_jax._configuration.components import has_surrogate, is_noisy
+from catcma_jax._configuration.default_surrogate import Budget, most_evaluations
 from catcma_jax._core.config import Config
 from catcma_jax._legality.predicates import PythonWhere
 from catcma_jax._results.trials import TrialRecord
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
         stages = make_stages(config, traced_inits(space, ()), restarts, MOST_EVALUATIONS, jit=False)
         declared = declared_counts(arguments)
         is_default = arguments.get("surrogate") is None
-        until = surrogate_budget(is_noisy(config)) if is_default else math.inf
+        until = most_evaluations(is_noisy(config)) if is_default else math.inf
         return cls(space, stages, initial, declared=declared, surrogate_until=until)
 
 
@@ -70,20 +70,23 @@ def configured(
     variables: object,
     given: dict[str, Any],
     is_multi_objective: bool,
-    budget: int,
+    budget: Budget | None,
     restarts: object,
     checkpoint: Path | None,
+    *,
     workers: float = 1,
+    with_key: bool = False,
 ) -> tuple[Space, Config]:
     """`configure_search`, with what a checkpoint has wherever the `given` arguments leave it open.
 
     So a search keeps its surrogate and its population, whatever its budget and its workers are now,
     and knows its counts. A new one gets a larger λ if the results of each run's `workers` would
-    otherwise be more than two generations late.
+    otherwise be more than two generations late. An objective `with_key` is noisy by default.
     """
     stored = stored_settings(checkpoint) if checkpoint else {}
     kept = {name: x for name, x in stored.items() if name in argument_names(is_multi_objective)}
-    arguments = kept | {name: x for name, x in given.items() if x is not None or name not in kept}
+    arguments = {"noisy": with_key} | kept
+    arguments |= {name: x for name, x in given.items() if x is not None or name not in kept}
     space, config = configure_search(variables, arguments, is_multi_objective, budget, restarts)
     surrogate = has_surrogate(config)
     size = min(math.ceil(workers / 2), _MOST_WITH_A_SURROGATE if surrogate else _MOST_POPULATION)

@@ -15,6 +15,7 @@ from catcma_jax._checkpoint.lock import WriteLock
 from catcma_jax._checkpoint.search import Checkpoint, stored_settings
 from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import check_names
+from catcma_jax._configuration.default_surrogate import Budget
 from catcma_jax._core.termination import Status
 from catcma_jax._legality.predicates import Where
 from catcma_jax._pareto.config import MOST_OBJECTIVES
@@ -89,7 +90,9 @@ class Study:
         self._thread_lock = threading.Lock()
         self._caller: int | None = None  # the thread that has that lock
         with on_the_cpu():
-            checked, config = plan.configured(space, self._arguments, count > 1, 1, None, None)
+            checked, config = plan.configured(
+                space, self._arguments, count > 1, Budget(1), None, None
+            )
             config, wrapped = regions.with_python_region(checked, config, self._where)
             given = known_trials.read_known(checked, config, known, wrapped)
             self._known = known_trials.as_trials(config, known, given)
@@ -193,7 +196,9 @@ class Study:
         root, arguments, is_multi = self._root, self._arguments, self._is_multi_objective
         stored = stored_settings(root) if root else {}
         restarts: Any = stored.get("restarts", None if is_multi else "auto")
-        space, config = plan.configured(self._variables, arguments, is_multi, 1, restarts, root)
+        space, config = plan.configured(
+            self._variables, arguments, is_multi, Budget(1), restarts, root
+        )
         config, where = regions.with_python_region(space, config, self._where)
         new = Plan.without_budget(space, config, self._initial, restarts, arguments)
         new = new._replace(known=self._known, where=where)

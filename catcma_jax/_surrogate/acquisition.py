@@ -11,11 +11,12 @@ from jax import lax
 
 from catcma_jax._core.config import Config
 from catcma_jax._kernels.loops import scan
+from catcma_jax._kernels.rows import joined, rows_at
 from catcma_jax._space.point import Point
 from catcma_jax._surrogate import candidates
-from catcma_jax._surrogate.candidates import RandomDraws
+from catcma_jax._surrogate.candidates import Candidates, Mutations
 from catcma_jax._surrogate.gaussian_process import GaussianProcess, dot
-from catcma_jax._surrogate.model import Model, fingerprints, inputs_of
+from catcma_jax._surrogate.training_set import TrainingSet, fingerprints
 
 # The bound lies this many more standard deviations below the mean for each row, up to the limit.
 _OPTIMISM_STEP, _MOST_OPTIMISM = 0.7, 2.0
@@ -28,56 +29,66 @@ _ILLEGAL = 100  # what a violation of 1 adds to a bound, which is in standard de
 _Picked = tuple[jax.Array, jax.Array, jax.Array]
 
 
-def pick(config: Config, model: Model, draws: RandomDraws) -> Point:
-    """`(λ, ...)` points, unlike each other and those told as far as the candidates allow."""
-    process = GaussianProcess(model.hyperparameters, model.data(config))
+def pick(
+    config: Config,
+    training_set: TrainingSet,
+    hyperparameters: jax.Array,
+    rank_correlation: jax.Array,
+    samples: Candidates,
+    mutations: Mutations,
+) -> Point:
+    """`(λ, ...)` points, unlike each other and those told as far as the candidates allow.
+
+    The candidates are the `samples`, and all that a search by these `mutations` makes of them and
+    of the best point told. The other arguments are the fields of a `ScoreSurrogate`.
+    """
+    process = GaussianProcess.of(hyperparameters, training_set.data(config, training_set.scores))
     size = config.population_size
 
     def score(points: Point) -> jax.Array:
-        posterior = process.posterior(inputs_of(config, model, points))
+        posterior = process.posterior(training_set.inputs_of(config, points))
         bound = _lower_bound(posterior.mean, posterior.variance, row=1)
-        if (violations := _violations(config, points)) is None:
+        if (violations := candidates.violations(config, points)) is None:
             return bound
         return jnp.where(violations > 0, _ILLEGAL * violations + bound, bound)
 
-    pool = candidates.generate(config, model, draws, score)
-    inputs, hashes = inputs_of(config, model, pool), fingerprints(pool)
-    posterior, index = process.posterior(inputs), jnp.arange(len(hashes))
-    violations = _violations(config, pool)
-    trust = jnp.clip((model.rank_correlation - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST), 0, 1)
-    model_rows = jnp.where(model.count > 0, trust * size, 0)
+    first = joined(samples, candidates.best_told(config, training_set, mutations.centre))
+    made = candidates.search(config, first, mutations, score)[0]
+    pool = joined(samples.points(config, mutations.fixed), made)
+    inputs = training_set.inputs_of(config, pool)
+    hashes = fingerprints(pool)
+    posterior = process.posterior(inputs)
+    index = jnp.arange(len(hashes))
+    violations = candidates.violations(config, pool)
+    trust = jnp.clip((rank_correlation - _NO_TRUST) / (_FULL_TRUST - _NO_TRUST), 0, 1)
+    model_rows = jnp.where(training_set.count > 0, trust * size, 0)
 
     def fill_row(picked: _Picked, row: jax.Array) -> tuple[_Picked, jax.Array]:
         """`picked` is each candidate's variance, whether it is taken, and a Cholesky factor."""
         variance, is_taken, factor = picked
         bound = _lower_bound(posterior.mean, variance, row)
         merit = jnp.where(row < jnp.round(model_rows), bound, index)
-        is_own_sample = (index < len(draws.samples.x)) & (index % size == row)
+        is_own_sample = (index < len(samples.x)) & (index % size == row)
         is_allowed = (row < jnp.round(_UNRESTRICTED_SHARE * model_rows)) | is_own_sample
         tier = 2 * is_taken + ~is_allowed
         if violations is not None:  # an illegal point is still repaired, and beats a repeat
             tier += 2 * is_taken + 2 * (violations > 0)
         chosen = jnp.argmin(jnp.where(tier == tier.min(), merit, jnp.inf))
         # It will be evaluated, so its neighbours are less uncertain for the rows that are left.
-        column = process.covariance(inputs, jax.tree.map(lambda x: x[chosen][None], inputs))[:, 0]
+        own = jax.tree.map(lambda x: x[chosen][None], inputs)
+        column = process.kernel.covariance(inputs, own)[:, 0]
         explained = posterior.explained
         column -= dot(explained, explained[chosen]) + dot(factor[:, chosen], factor)
-        column *= lax.rsqrt(jnp.maximum(variance[chosen], 0) + process.noise + 1e-6)
+        column *= lax.rsqrt(
+            jnp.maximum(variance[chosen], 0) + process.kernel.shared["noise"] + 1e-6
+        )
         is_taken |= hashes == hashes[chosen]
         return (variance - column**2, is_taken, factor.at[row].set(column)), chosen
 
     no_factor = jnp.zeros_like(posterior.mean, shape=(size, len(index)))
-    start = posterior.variance, model.has_seen(hashes), no_factor
+    start = posterior.variance, training_set.has_seen(hashes), no_factor
     _, chosen = scan(fill_row, start, jnp.arange(size))
-    return jax.tree.map(lambda codes: codes[chosen], pool)
-
-
-def _violations(config: Config, points: Point) -> jax.Array | None:
-    """`Region.violations` of `(count, ...)` points without lanes, or `None` without a region."""
-    if config.region is None:
-        return None
-    in_a_lane = jax.tree.map(lambda x: x[..., None], points)
-    return config.region.violations(in_a_lane, len(jax.tree.leaves(points)[0]), 1)[:, 0]
+    return rows_at(pool, chosen)
 
 
 def _lower_bound(mean: jax.Array, variance: jax.Array, row: jax.Array | int) -> jax.Array:

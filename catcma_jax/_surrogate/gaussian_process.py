@@ -5,7 +5,7 @@ extrapolate. Their shares, each variable's relevance, the noise, and how strongl
 are compressed all follow the likelihood. Adding to the values or scaling them changes nothing.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,10 @@ from catcma_jax._kernels.loops import repeat_in_blocks
 from catcma_jax._kernels.record import Record, static
 
 _FITTING = optax.adam(0.2, b1=0.5, b2=0.9)
+# Each fit goes on from the last. It takes many Adam steps up to this many points, and then few.
+_FEW_POINTS = 40
+_EARLY_STEPS = 12
+_LATE_STEPS = 2
 _Fitting = tuple[jax.Array, jax.Array, optax.OptState]  # steps done, hyperparameters, Adam's state
 # The mean and deviation of the prior on the logarithm of each hyperparameter: the noise variance;
 # where `_warp` turns from linear to logarithmic; the weights of the Matérn, linear, square and
@@ -34,6 +38,7 @@ _PRIORS = {
     "inverse_length": (0.5, 0.7),
 }
 _RELEVANCE_DEVIATION = 1.6
+_MOST_EXCESS = 1e6
 # An accelerator fuses a sum of this many terms into its reader, and never stores the products.
 _MOST_FUSED_TERMS = 16
 
@@ -72,13 +77,17 @@ class Data(NamedTuple):
     Attributes:
         inputs: `(count, ...)`.
         is_used: `(count,)`, which rows count.
-        excess: `(count,)`, how far each value lies above the lowest, in units of their median.
+        lowest: `()`, half of the lowest value. Values are halved, so that no difference overflows.
+        unit: `()`, the median distance of the other halves from that.
+        excess: `(count,)`, each half's distance from it, in that unit.
         centre: `(n,)`, the mean of the coordinates.
         spread: `(n,)`, their standard deviation.
     """
 
     inputs: Inputs
     is_used: jax.Array
+    lowest: jax.Array
+    unit: jax.Array
     excess: jax.Array
     centre: jax.Array
     spread: jax.Array
@@ -87,13 +96,23 @@ class Data(NamedTuple):
     def of(cls, inputs: Inputs, values: jax.Array, is_used: jax.Array) -> "Data":
         """From `(count,)` values, in which the largest float stands for a failure."""
         finite = is_used & (values < jnp.finfo(values.dtype).max)
-        low = jnp.min(jnp.where(finite, values, jnp.inf))
-        excess = jnp.where(finite, values / 2 - low / 2, 0)
-        above = jnp.sort(jnp.where(excess > 0, excess, jnp.inf))
-        excess = jnp.minimum(excess / above[(excess > 0).sum() // 2], 1e6)
+        lowest = jnp.min(jnp.where(finite, values, jnp.inf)) / 2
+        excess = jnp.where(finite, values / 2 - lowest, 0)
+        unit = jnp.sort(jnp.where(excess > 0, excess, jnp.inf))[(excess > 0).sum() // 2]
+        excess = jnp.minimum(excess / unit, _MOST_EXCESS)
         # A failed evaluation counts as the worst one seen, so that the search keeps away from it.
         excess = jnp.where(is_used & ~finite, jnp.maximum(excess.max(), 1), excess)
-        return cls(inputs, is_used, excess, *_moments(inputs.coordinates, is_used[:, None]))
+        moments = _moments(inputs.coordinates, is_used[:, None])
+        return cls(inputs, is_used, lowest, unit, excess, *moments)
+
+    def with_spare_rows(self, count: int) -> "Data":
+        """The same data, followed by so many rows that are not used."""
+
+        def padded(rows: jax.Array) -> jax.Array:
+            return jnp.pad(rows, [(0, count)] + [(0, 0)] * (rows.ndim - 1))
+
+        inputs, is_used, excess = jax.tree.map(padded, (self.inputs, self.is_used, self.excess))
+        return self._replace(inputs=inputs, is_used=is_used, excess=excess)
 
 
 class Posterior(NamedTuple):
@@ -116,101 +135,148 @@ def prior(variables: int) -> tuple[np.ndarray, np.ndarray]:
     return means, deviations
 
 
-class GaussianProcess:
-    """The process with some hyperparameters, conditioned on data.
+class Kernel(NamedTuple):
+    """The prior covariance with some hyperparameters, in the units of some data.
 
     Attributes:
-        targets: The data's values, warped and standardised, `(count,)`.
-        log_jacobian: The logarithm of that warp's Jacobian.
-        gram: The targets' covariance, `(count, count)`, with unit rows for data that is not used.
-        factor: Its Cholesky factor, and `inverse_factor` the inverse of that.
-        weights: The inverse of `gram`, times the targets.
+        shared: Each `()` hyperparameter that `_PRIORS` names.
+        coordinate_weights: `(n,)`, the relevance of each coordinate.
+        category_weights: The relevance of each categorical variable, and then of each feature set.
+        centre: `(n,)`, the mean of the data's coordinates.
+        spread: `(n,)`, their standard deviation.
     """
 
-    def __init__(self, hyperparameters: jax.Array, data: Data) -> None:
-        self._shared = dict(zip(_PRIORS, jnp.exp(hyperparameters[: len(_PRIORS)]), strict=True))
+    shared: dict[str, jax.Array]
+    coordinate_weights: jax.Array
+    category_weights: jax.Array
+    centre: jax.Array
+    spread: jax.Array
+
+    @classmethod
+    def of(cls, hyperparameters: jax.Array, data: Data) -> Self:
+        """From `(H,)` logarithms, in the order of `prior`."""
+        shared = dict(zip(_PRIORS, jnp.exp(hyperparameters[: len(_PRIORS)]), strict=True))
         relevance = jnp.exp(hyperparameters[len(_PRIORS) :]) / (len(hyperparameters) - len(_PRIORS))
-        self._coordinate_weights, self._category_weights = jnp.split(
-            relevance, [data.inputs.coordinates.shape[1]]
-        )
-        self._data = data
-        self.targets, self.log_jacobian = _warp(data, self._shared["warp_scale"])
-        gram = self.covariance(data.inputs, data.inputs)
-        # Rounding errors grow with the entries, and would make the matrix indefinite.
-        jitter = (1e-7 + 200 * jnp.finfo(gram.dtype).eps) * self._variance(data.inputs)
-        eye = jnp.eye(len(gram), dtype=gram.dtype)
-        gram += eye * (self.noise + jitter)
-        self.gram = jnp.where(data.is_used & data.is_used[:, None], gram, eye)
-        self.factor, self.inverse_factor = _factors(lax.stop_gradient(self.gram))
-        self.weights = dot(
-            dot(self.inverse_factor, lax.stop_gradient(self.targets)), self.inverse_factor
-        )
+        of_coordinates, of_categories = jnp.split(relevance, [len(data.centre)])
+        return cls(shared, of_coordinates, of_categories, data.centre, data.spread)
 
     def covariance(self, a: Inputs, b: Inputs) -> jax.Array:
         """The prior covariance, `(len(a), len(b))`."""
         x, y = self._scaled(a), self._scaled(b)
         matches = jnp.zeros((len(x), len(y)), x.dtype)
         of_categories = a.categories.shape[1]
-        for column, weight in enumerate(self._category_weights[:of_categories]):
+        for column, weight in enumerate(self.category_weights[:of_categories]):
             matches += jnp.where(
                 a.categories[:, column, None] == b.categories[:, column], weight, 0
             )
         for number, (own, other) in enumerate(zip(a.features, b.features, strict=True)):
-            weight = self._category_weights[of_categories + number]
+            weight = self.category_weights[of_categories + number]
             matches += weight * own.shares_with(other, x.dtype)
         inner = _inner_products(x, y) + matches
         squared = self._squared_norm(x)[:, None] + self._squared_norm(y) - 2 * inner
-        return self._kernel(squared, inner, _inner_products(x * x, y * y))
+        return self._of_products(squared, inner, _inner_products(x * x, y * y))
 
-    def posterior(self, inputs: Inputs) -> Posterior:
-        """The posterior at some inputs."""
-        cross = jnp.where(self._data.is_used, self.covariance(inputs, self._data.inputs), 0)
-        explained = dot(cross, self.inverse_factor.T)
-        variance = self._variance(inputs) - jnp.sum(explained**2, axis=1)
-        return Posterior(dot(cross, self.weights), variance, explained)
+    def noise_at(self, inputs: Inputs) -> jax.Array:
+        """`(count,)`, the variance of an observation of each input."""
+        # Rounding errors grow with the entries, and would make the matrix indefinite.
+        jitter = (1e-7 + 200 * jnp.finfo(self.centre.dtype).eps) * self.variance(inputs)
+        return self.shared["noise"] + jitter
 
-    @property
-    def noise(self) -> jax.Array:
-        """The variance of an observation."""
-        return self._shared["noise"]
-
-    def _variance(self, inputs: Inputs) -> jax.Array:
+    def variance(self, inputs: Inputs) -> jax.Array:
         """The prior variance at each input, `(count,)`."""
         x = self._scaled(inputs)
-        return self._kernel(
+        return self._of_products(
             jnp.zeros_like(x, shape=len(x)), self._squared_norm(x), jnp.sum(x**4, axis=1)
         )
 
-    def _kernel(self, squared: jax.Array, inner: jax.Array, squares: jax.Array) -> jax.Array:
+    def _of_products(self, squared: jax.Array, inner: jax.Array, squares: jax.Array) -> jax.Array:
         """The kernel, from squared distances, inner products, and inner products of squares."""
-        weight = self._shared
+        weight = self.shared
         r = jnp.sqrt(jnp.maximum(5 * weight["inverse_length"] * squared, 1e-12))
         local = weight["local"] * (1 + r + r * r / 3) * jnp.exp(-r)
-        squares = weight["squares"] * len(self._coordinate_weights) * squares
+        squares = weight["squares"] * len(self.coordinate_weights) * squares
         return 1 + local + weight["linear"] * inner + weight["products"] * inner**2 + squares
 
     def _scaled(self, inputs: Inputs) -> jax.Array:
         """`(count, n)` coordinates, standardised by the data's and weighted by their relevance."""
-        standard = jnp.clip((inputs.coordinates - self._data.centre) / self._data.spread, -30, 30)
-        return standard * jnp.sqrt(self._coordinate_weights)
+        standard = jnp.clip((inputs.coordinates - self.centre) / self.spread, -30, 30)
+        return standard * jnp.sqrt(self.coordinate_weights)
 
     def _squared_norm(self, x: jax.Array) -> jax.Array:
         """Each input's inner product with itself, from its `_scaled` coordinates."""
-        return jnp.sum(x * x, axis=1) + self._category_weights.sum()
+        return jnp.sum(x * x, axis=1) + self.category_weights.sum()
 
 
-def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array) -> jax.Array:
-    """The hyperparameters after `steps` Adam steps up their posterior. `steps` is even."""
+class GaussianProcess(NamedTuple):
+    """A process that is conditioned on data.
+
+    Attributes:
+        kernel: Its prior covariance.
+        data: What it is conditioned on.
+        inverse_factor: `(count, count)`, the inverse Cholesky factor of the data's `_gram` matrix.
+        weights: `(count,)`, the inverse of that matrix, times the warped values.
+    """
+
+    kernel: Kernel
+    data: Data
+    inverse_factor: jax.Array
+    weights: jax.Array
+
+    @classmethod
+    def of(cls, hyperparameters: jax.Array, data: Data) -> Self:
+        """From `(H,)` logarithms, in the order of `prior`."""
+        kernel = Kernel.of(hyperparameters, data)
+        targets = _warp(data, kernel.shared["warp_scale"])[0]
+        _, inverse_factor, weights = _solved(_gram(kernel, data), targets)
+        return cls(kernel, data, inverse_factor, weights)
+
+    def posterior(self, inputs: Inputs) -> Posterior:
+        """The posterior at some inputs."""
+        cross = jnp.where(self.data.is_used, self.kernel.covariance(inputs, self.data.inputs), 0)
+        explained = dot(cross, self.inverse_factor.T)
+        variance = self.kernel.variance(inputs) - jnp.sum(explained**2, axis=1)
+        return Posterior(dot(cross, self.weights), variance, explained)
+
+    def warped(self, values: jax.Array) -> jax.Array:
+        """Any values on the scale of the posterior, which is linear below the data's lowest."""
+        data = self.data
+        scale = self.kernel.shared["warp_scale"]
+        excess = jnp.nan_to_num((values / 2 - data.lowest) / data.unit)
+        excess = jnp.clip(excess, -_MOST_EXCESS, _MOST_EXCESS) / scale
+        centre, spread = _moments(jnp.log1p(data.excess / scale), data.is_used)
+        return (jnp.log1p(excess.clip(0)) + excess.clip(max=0) - centre) / spread
+
+    def expecting(self, row: jax.Array, inputs: Inputs) -> Self:
+        """The process once one `(1, ...)` input has been observed at its predicted value.
+
+        Only the variances change. The input takes the data's spare `row`, after any that are used.
+        """
+        _, variance, explained = self.posterior(inputs)
+        inverse = self.inverse_factor
+        diagonal = jnp.sqrt(jnp.maximum(variance, 0) + self.kernel.noise_at(inputs))
+        inverse = inverse.at[row].set((inverse[row] - dot(explained[0], inverse)) / diagonal)
+        data = self.data._replace(
+            inputs=jax.tree.map(lambda old, new: old.at[row].set(new[0]), self.data.inputs, inputs),
+            is_used=self.data.is_used.at[row].set(True),
+        )
+        return self._replace(data=data, inverse_factor=inverse)
+
+
+def fit(hyperparameters: jax.Array, data: Data, count: jax.Array) -> jax.Array:
+    """The hyperparameters after some Adam steps up their posterior, given `()` `count` points."""
+    steps = jnp.where(count <= _FEW_POINTS, np.int32(_EARLY_STEPS), np.int32(_LATE_STEPS))
     means, deviations = (
         x.astype(hyperparameters.dtype) for x in prior(len(hyperparameters) - len(_PRIORS))
     )
 
     def stand_in_loss(hyperparameters: jax.Array) -> jax.Array:
         """It has the gradient of the negative log posterior, without that of a factorisation."""
-        p = GaussianProcess(hyperparameters, data)
-        inverse = _inverse(p.factor, p.inverse_factor)
-        sensitivity = inverse - p.weights[:, None] * p.weights
-        misfit = jnp.sum(sensitivity * p.gram) / 2 + dot(p.weights, p.targets) - p.log_jacobian
+        kernel = Kernel.of(hyperparameters, data)
+        gram = _gram(kernel, data)
+        targets, log_jacobian = _warp(data, kernel.shared["warp_scale"])
+        factor, inverse_factor, weights = _solved(*lax.stop_gradient((gram, targets)))
+        sensitivity = _inverse(factor, inverse_factor) - weights[:, None] * weights
+        misfit = jnp.sum(sensitivity * gram) / 2 + dot(weights, targets) - log_jacobian
         return misfit + jnp.sum(((hyperparameters - means) / deviations) ** 2) / 2
 
     def step(loop: _Fitting) -> _Fitting:
@@ -228,6 +294,20 @@ def fit(hyperparameters: jax.Array, data: Data, steps: jax.Array) -> jax.Array:
         (jnp.zeros_like(steps), hyperparameters, _FITTING.init(hyperparameters)), data
     )
     return repeat_in_blocks(lambda loop: loop[0] < steps, step, start, 2)[1]
+
+
+def _gram(kernel: Kernel, data: Data) -> jax.Array:
+    """`(count, count)`, the covariance of the observations, with unit rows for unused data."""
+    gram = kernel.covariance(data.inputs, data.inputs)
+    eye = jnp.eye(len(gram), dtype=gram.dtype)
+    gram += eye * kernel.noise_at(data.inputs)
+    return jnp.where(data.is_used & data.is_used[:, None], gram, eye)
+
+
+def _solved(gram: jax.Array, targets: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A matrix's `_factors`, and its inverse times the `(count,)` targets."""
+    factor, inverse_factor = _factors(gram)
+    return factor, inverse_factor, dot(dot(inverse_factor, targets), inverse_factor)
 
 
 @never_batched_on_the_cpu

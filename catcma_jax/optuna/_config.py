@@ -3,6 +3,7 @@
 from typing import Any
 
 from catcma_jax._configuration.arguments import configure_search
+from catcma_jax._configuration.default_surrogate import Budget
 from catcma_jax._core.config import Config
 from catcma_jax._space.conditions import BranchCondition, Conditions
 from catcma_jax._space.space import Space
@@ -21,7 +22,7 @@ def space_and_config(scope: Scope, objectives: int, **options: Any) -> tuple[Spa
     variables = {index: _encoding.variable(p.distribution) for index, p in enumerate(searched)}
     options["constraints"] = len(scope.constraints)
     options |= {"objectives": objectives} if objectives > 1 else {}
-    space, config = configure_search(variables, options, objectives > 1, 1, "auto")
+    space, config = configure_search(variables, options, objectives > 1, Budget(1), "auto")
     config = config.replace(conditions=_conditions(space, searched))
     # The learning rates depend on how many variables can be active at once, so compute them again.
     return space, config.with_default_rates()

@@ -232,9 +232,8 @@ class CatCMASampler(BaseSampler):
         identity = self._record(study), study.study_name, study._storage
         if identity != self._study_identity:
             if len(study.directions) > 1:  # refuse bad settings before the first trial
-                settings: dict[str, Any] = {"surrogate": self._surrogate, "noisy": self._noisy}
                 size, count = self._population_size, len(study.directions)
-                ParetoCatCMA(Float(), objectives=count, population_size=size, **settings)
+                ParetoCatCMA(Float(), objectives=count, population_size=size)
             self._clear_study_state()
             self._study_identity = identity
             # Trials that are copied from another study must not bring its counts.

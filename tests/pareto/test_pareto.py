@@ -152,8 +152,8 @@ def test_branches_and_a_space_that_is_used_up():
     [
         (jnp.sum, {}, "use cc.minimize"),
         (lambda x: jnp.tile(x, 9), {}, "objectives must be a whole number from 2 to 16"),
-        (lambda x: x, {"noisy": True}, "luckiest"),
-        (lambda x: x, {"surrogate": True}, "one objective"),
+        (lambda x: x, {"gradient": True}, "one value to lower"),
+        (lambda x: x, {"surrogate": True, "population_size": 300}, "with a surrogate"),
         (lambda x: x, {"target": 0}, "unexpected keyword argument 'target'"),
         (lambda x: x, {"front_size": 5000}, "front_size"),
         (lambda x: [*x, 1][: 2 + (x[0] > 0)], {"jit": False}, "number of objectives has changed"),

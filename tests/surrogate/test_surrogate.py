@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import catcma_jax as cc
+from catcma_jax._kernels.rows import rows_at
 from catcma_jax._surrogate import gaussian_process as process
 from tests.helpers import mixed_loss, mixed_space, run
 
@@ -20,14 +21,20 @@ def test_the_process_is_the_textbook_posterior(x64):
     fitted = process.fit(jnp.asarray(process.prior(3)[0]), data, np.int32(30))
     assert fitted[-2] < fitted[-3] - 1  # the second number is irrelevant
 
-    gp = process.GaussianProcess(fitted, data)
-    full = np.asarray(gp.covariance(inputs, inputs))
-    solved = np.linalg.solve(gp.gram[:20, :20], full[:20, 20:]).T
-    posterior = gp.posterior(jax.tree.map(lambda x: x[20:], inputs))
-    np.testing.assert_allclose(posterior.mean, solved @ gp.targets[:20], atol=1e-6)
-    np.testing.assert_allclose(
-        posterior.variance, np.diag(full[20:, 20:] - solved @ full[:20, 20:]), atol=1e-6
-    )
+    gp = process.GaussianProcess.of(fitted, data)
+    full = np.asarray(gp.kernel.covariance(inputs, inputs))
+    gram = full + np.diag(gp.kernel.noise_at(inputs))
+
+    def solved(count):
+        return np.linalg.solve(gram[:count, :count], full[:count, 22:]).T
+
+    mean = solved(20) @ gp.warped(values[:20])
+    for count in (20, 21, 22):  # a point that is expected changes the variances alone
+        posterior = gp.posterior(jax.tree.map(lambda x: x[22:], inputs))
+        variance = np.diag(full[22:, 22:] - solved(count) @ full[:count, 22:])
+        np.testing.assert_allclose(posterior.mean, mean, atol=1e-6)
+        np.testing.assert_allclose(posterior.variance, variance, rtol=1e-3, atol=1e-9)
+        gp = gp.expecting(count, rows_at(inputs, slice(count, count + 1)))
 
 
 @pytest.mark.slow
