@@ -59,6 +59,21 @@ def through_minimize(table, budget, seed, **options):
     return best_so_far(table.loss, table.space(), budget, seed, **options)[0]
 
 
+def compiled(table, budget, seed):
+    """It spends only whole generations, so its last value may stand for a few more evaluations."""
+    space = tuple(
+        cc.Categorical(len(values)) if table.is_categorical(name) else cc.Int(0, len(values) - 1)
+        for name, values in table.options.items()
+    )
+    options = {"key": seed, "max_evaluations": budget, "progress": False}
+    result = cc.minimize(
+        lambda index, losses: losses[index], space, args=(table.losses,), **options
+    )
+    indices = [tuple(x[f"params.{i}"] for i in range(len(space))) for x in result.trials]
+    best = np.minimum.accumulate([table.losses[index] for index in indices])
+    return np.pad(best, (0, budget - len(best)), "edge")
+
+
 def through_a_study(table, budget, seed, at_once=1):
     study = cc.Study(table.space(), key=seed)
     for _ in range(budget // at_once):
@@ -91,7 +106,8 @@ def through_optuna(sampler, table, budget, seed, in_flight=1):
 def networks(family, seeds, only):
     solvers = {
         "minimize(jit=False)": through_minimize,
-        "the same without the surrogate": functools.partial(through_minimize, surrogate=False),
+        "minimize, compiled": compiled,
+        "jit=False, surrogate=False": functools.partial(through_minimize, surrogate=False),
         "Study": through_a_study,
         "Study, in rounds of five": functools.partial(through_a_study, at_once=5),
         "CatCMASampler": functools.partial(through_optuna, CatCMASampler),

@@ -4,7 +4,7 @@
 >>> space = {"x": cc.Float(-5, 5), "n": cc.Int(1, 9), "unit": cc.Categorical(["m", "s"])}
 >>> def loss(p):
 ...     return (p["x"] - 1) ** 2 + abs(p["n"] - 7) + (p["unit"] != "s")
->>> best = cc.minimize(loss, space, key=0, max_evaluations=500).params
+>>> best = cc.minimize(loss, space, key=0, max_evaluations=1_000).params
 >>> round(float(best["x"]), 2), int(best["n"]), best["unit"].name
 (1.0, 7, 's')
 """

@@ -129,7 +129,9 @@ def trials(result: Result) -> Any:
     Returns:
         The figure.
     """
-    if not isinstance(result, Result) or not isinstance(rows := result.trials, list) or not rows:
+    if not isinstance(result, Result):
+        raise TypeError(f"trials takes the Result of one objective, not a {type(result).__name__}.")
+    if not isinstance(rows := result.trials, list) or not rows:
         raise TypeError("trials takes a Result that has trials: search with record=True.")
     space = space_of(result)
     by_variable = zip(space.names, space.columns, space.slots, space.condition_of, strict=True)

@@ -87,5 +87,7 @@ def test_trials_are_drawn_against_each_variable_while_it_is_active():
     deep = sum(x["params.model"] == "deep" for x in good)
     assert len(panels["model.deep.depth"].collections[0].get_offsets()) == deep < len(good)
     assert [x.get_text() for x in panels["limit"].get_xticklabels()] == ["$5", "None"]
-    with pytest.raises(TypeError, match="has trials"):
+    with pytest.raises(TypeError, match="one objective, not a State"):
         plot.trials(result.state)
+    with pytest.raises(TypeError, match="record=True"):
+        plot.trials(result.replace(_trials=None, _recording=None))

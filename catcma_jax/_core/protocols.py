@@ -3,7 +3,7 @@
 The first two are pytrees whose fields are their state, so a run carries only what it uses.
 The abstract methods are all that an implementation needs. The others do nothing by default.
 
-| protocol | decides | default |
+| protocol | decides | default for one objective |
 | --- | --- | --- |
 | `Proposer` | which points to evaluate | `sampling.DirectSampler` |
 | `Ranker` | their order, and the incumbent | `ranking.FitnessRanker` |

@@ -82,7 +82,7 @@ def minimize(
         catch: With `jit=False`, the exception classes that make an evaluation a failed trial. The
             death of a worker is an `Exception`. If the first 20 all fail so, the first is raised.
         record: Whether a compiled search keeps every evaluation, as `trials`. With `None`, a single
-            one outside a trace does, up to 10,000 evaluations. `jit=False` always keeps them.
+            one outside a trace does if its budget is at most 10,000. `jit=False` always keeps them.
         progress: Show a bar. `None` shows one on a terminal or in a notebook.
         checkpoint: A directory to save to as the search goes, and to resume from.
         devices: Those for `runs` and `shard_population`. They default to all, unless the caller

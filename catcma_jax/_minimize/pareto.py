@@ -46,7 +46,8 @@ def pareto(
 
     `fn` returns M ≥ 2 numbers, all minimised, bare or as an `Outcome`'s fitness; with `batched`,
     `(count, M)`. The `optimiser_arguments` are those of `ParetoCatCMA`, and the others are those of
-    `minimize`. With `with_key`, each value on the front is that of one evaluation.
+    `minimize`. As there, a small search has a `surrogate` by default, and `with_key` turns `noisy`
+    on.
 
     Raises:
         BaseException: Whatever ends the search, Ctrl-C included, has the `Front` so far as its

@@ -51,7 +51,10 @@ class Front(Record):
 
     @property
     def fitness(self) -> jax.Array:
-        """`(P, M)`, their objectives. A row that is not in use has +inf."""
+        """`(P, M)`, their objectives. A row that is not in use has +inf.
+
+        With noise they are unbiased means, by which one row may seem to dominate another.
+        """
         return self._in_use(self._fitness)
 
     @property

@@ -34,6 +34,14 @@ def front(shift=0.0, **options):
     return cc.pareto(fn, PLAIN, key=0, jit=False, front_size=8, **options)
 
 
+def noisy_costly_front(shift=0.0, **options):
+    def fn(p, key):
+        values = jnp.stack([p["x"] @ p["x"], jnp.sum((p["x"] - 2) ** 2) + p["c"]])
+        return cc.Outcome(values + 0.1 * jax.random.normal(key, (2,)) + shift, 1 - p["x"][:1])
+
+    return cc.pareto(fn, PLAIN, key=0, with_key=True, front_size=8, **options)
+
+
 def local_search(shift=0.0, **options):
     def fn(p):
         return cc.Outcome(p["x"] @ p["x"] + p["c"] + shift, 1 - p["x"][:1])
@@ -97,6 +105,7 @@ def local_workers(shift=0.0, **options):
         (4, guessed_units),
         (4, workers),
         pytest.param(4, gradients, marks=pytest.mark.slow),
+        pytest.param(4, noisy_costly_front, marks=pytest.mark.slow),
     ],
 )
 def test_it_opens_whole_and_goes_on(version, search, tmp_path):
@@ -114,7 +123,8 @@ def test_it_opens_whole_and_goes_on(version, search, tmp_path):
     longer = search(checkpoint=tmp_path, max_evaluations=1_000)
     assert longer.state.generation > 5 * expected["generation"]
     assert longer.constraints.max() <= 0
-    assert longer.fitness.min() < min(1.5, stored.fitness.min())
+    luck = 0.2 if search is noisy_costly_front else 0  # its ends are means of one or two values
+    assert longer.fitness.min() < min(1.5, stored.fitness.min() + luck)
 
 
 def test_a_state_keeps_the_coordinates_that_it_was_stored_in(tmp_path):

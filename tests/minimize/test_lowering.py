@@ -32,6 +32,21 @@ def whole(call, fn, space, **arguments):
     return jax.vmap(lambda key: call(fn, space, key=key, max_evaluations=1000, **arguments))
 
 
+def front(**arguments):
+    return whole(cc.pareto, lambda x: cc.Outcome(x, x[0]), BOX, **arguments)
+
+
+def steps_of_a_front(**arguments):
+    opt = cc.ParetoCatCMA(BOX, objectives=2, constraints=1, **arguments)
+
+    def one(key):
+        state = opt.init(key)
+        population = opt.ask(state)
+        return opt.tell(state, population, population.params[:, :2], population.params[:, :1])
+
+    return jax.vmap(one)
+
+
 def slow(x):
     return jax.lax.fori_loop(0, 1000, lambda _, y: jnp.sin(y), x).sum()
 
@@ -50,7 +65,9 @@ PATHS = {
         lambda: whole(cc.minimize, lambda x: cc.Outcome(x[0], x), BOX, gradient=True),
         1,
     ),
-    "front": (lambda: whole(cc.pareto, lambda x: cc.Outcome(x, x[0]), BOX), 1),
+    "front": (front, 1),
+    "noisy front": (lambda: front(noisy=True), 1),
+    "front's surrogate": (lambda: steps_of_a_front(surrogate=True), 1),
     "ipop": (lambda: whole(cc.minimize, last_leaf, BOX, restarts="ipop", runs=3), 2),
 }
 
@@ -123,7 +140,7 @@ def test_it_lowers_for_accelerators(path):
             continue
         assert (len(conditionals), len(loops)) == (0, stages)
         asking = [around for _, around in found if len(around) > 1 and around[0] in loops]
-        block = 2 if path == "surrogate" else 16
+        block = 2 if "surrogate" in path else 16
         assert {length(around[1]) for around in asking} == ({block} if stages else set())
 
 
