@@ -22,7 +22,8 @@ BUDGET = 100
 
 
 def with_pareto(problem, seed, **options):
-    options |= {"max_evaluations": BUDGET, "constraints": problem.constraints, "progress": False}
+    options |= {"max_evaluations": BUDGET, "progress": False}
+    options |= {"objectives": problem.objectives, "constraints": problem.constraints}
     cc.pareto(problem.outcome, problem.space(), key=seed, jit=False, **options)
 
 

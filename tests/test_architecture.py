@@ -13,7 +13,7 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "catcma_jax"
 BELOW_THE_CORE = ["_jax_internals", "_interrupts", "_numbers", "_checks"]
 BELOW_THE_CORE += ["_kernels", "_distributions", "_space", "_annealing"]
-CAPABILITIES = ["_constraints", "_noise", "_surrogate", "_local_search", "_gradients", "_pareto"]
+CAPABILITIES = ["_constraints", "_pareto", "_noise", "_surrogate", "_local_search", "_gradients"]
 CAPABILITIES += ["_legality"]
 ABOVE = ["_configuration", "_workers", "_results", "_ask_tell", "_checkpoint"]
 ABOVE += ["_search", "_study", "_minimize"]

@@ -15,7 +15,7 @@ from catcma_jax._ask_tell.values import held_values
 from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import configure
 from catcma_jax._configuration.components import has_surrogate, is_noisy, uses_gradient
-from catcma_jax._configuration.signature import in_stored_units
+from catcma_jax._configuration.signature import in_stored_units, with_stored_surrogate
 from catcma_jax._core.config import Config
 from catcma_jax._core.outcome import Outcome
 from catcma_jax._jax_internals.tracing import is_outermost
@@ -172,9 +172,9 @@ class Optimiser(Generic[StateType]):
         return values
 
     def _steps_for(self, state: StateType) -> Steps:
-        """The jitted steps, in the coordinates of a state that may come from an old checkpoint."""
-        space, config = in_stored_units(self._space, self._config, signature_of(state))
-        if space is self._space:
+        """The jitted steps for a state, which may come from a search or from an old checkpoint."""
+        space, config = parts_for(self, signature_of(state))
+        if config is self._config:
             return self._steps
         return _shared_steps(from_parts(space, config, type(self)))
 
@@ -232,7 +232,7 @@ class CatCMA(Optimiser[State]):
             number. For an integer, a number is the least chance of leaving its value.
         covariance: `"full"`, or for thousands of dimensions `"low-rank"` or `"diagonal"`.
         surrogate: Pick each generation with a model of the objective. This spends more
-            computing to spend fewer evaluations.
+            computing to spend fewer evaluations. A state that already has one keeps it.
         noisy: Values differ between evaluations of one point. The best point is then the search's
             recommendation, and one row of each population evaluates it.
         gradient: `tell` is also given the objective's gradients with respect to the reals.
@@ -316,6 +316,12 @@ class CatCMA(Optimiser[State]):
 def parts(opt: Optimiser[Any]) -> tuple[Space, Config]:
     """An optimiser's checked space and its configuration."""
     return opt._space, opt._config
+
+
+def parts_for(opt: Optimiser[Any], stored: str) -> tuple[Space, Config]:
+    """Its `parts`, with the units and any surrogate of a state with the `stored` signature."""
+    space, config = in_stored_units(*parts(opt), stored)
+    return space, with_stored_surrogate(config, stored)
 
 
 def from_parts(

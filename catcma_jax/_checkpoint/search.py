@@ -33,6 +33,7 @@ from catcma_jax._checkpoint.stored_names import (
     Arrays,
 )
 from catcma_jax._configuration import regions
+from catcma_jax._configuration.signature import in_stored_units
 from catcma_jax._core.config import Config
 from catcma_jax._core.run import BaseRun
 from catcma_jax._legality.predicates import PythonWhere
@@ -289,7 +290,7 @@ class Checkpoint:
 def in_units_of(root: Path, space: Space, config: Config) -> tuple[Space, Config]:
     """A space and its configuration, in the coordinates of a directory's checkpoint, if any."""
     found = storage.latest(root) if space.guesses_units else None
-    return (space, config) if found is None else states.as_stored(found, space, config)
+    return in_stored_units(space, config, states.stored_description(found) if found else "")
 
 
 def stored_settings(root: Path) -> dict[str, object]:

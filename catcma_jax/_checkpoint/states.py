@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from catcma_jax import _checks
-from catcma_jax._ask_tell.optimiser import Optimiser, StateType, parts
+from catcma_jax._ask_tell.optimiser import Optimiser, StateType, parts, parts_for
 from catcma_jax._checkpoint import storage, stored_names
 from catcma_jax._checkpoint.lock import WriteLock
 from catcma_jax._checkpoint.storage import Manifest
-from catcma_jax._configuration.components import with_matching_components
+from catcma_jax._configuration.components import has_surrogate, with_matching_components
 from catcma_jax._configuration.regions import is_incumbent_legal
-from catcma_jax._configuration.signature import first_difference, in_stored_units, signature
+from catcma_jax._configuration.signature import first_difference, signature
 from catcma_jax._core.config import Config
 from catcma_jax._results.state import check_state, signature_of, signed, to_state, with_baseline
 from catcma_jax._space.space import Space
@@ -29,14 +29,14 @@ def save(path: str | os.PathLike[str], opt: Optimiser[StateType], state: StateTy
         opt: The optimiser that the state belongs to.
         state: Its state, outside any trace.
     """
-    space, config = in_stored_units(*parts(opt), signature_of(state))
+    space, config = parts_for(opt, signature_of(state))
     check_state(state, space, config)
     if _checks.is_traced(state):
         raise TypeError("A traced state cannot be saved: call save outside jit, vmap and scan.")
     root = storage.directory(path)
     with WriteLock(root):
         earlier = storage.latest(root)
-        if earlier and "search" in checked_manifest(earlier, *as_stored(earlier, *parts(opt))):
+        if earlier and "search" in checked_manifest(earlier, *_parts_for_save(opt, earlier)):
             raise ValueError(
                 f"The checkpoint {earlier} is a search of minimize, which could not resume from a"
                 " state alone. Save to another directory."
@@ -59,7 +59,7 @@ def load(path: str | os.PathLike[str], opt: Optimiser[StateType]) -> StateType:
         if (found := storage.latest(root)) is None:
             raise FileNotFoundError(f"There is no checkpoint in {root}.")
         try:
-            space, config = as_stored(found, *parts(opt))
+            space, config = _parts_for_save(opt, found)
             manifest = checked_manifest(found, space, config)
             arrays, version = storage.read_arrays(found, manifest), manifest["format_version"]
             break
@@ -86,9 +86,18 @@ def no_longer_legal(root: Path) -> ValueError:
     )
 
 
-def as_stored(save: Path, space: Space, config: Config) -> tuple[Space, Config]:
-    """A space and its configuration, in the coordinates that a save has."""
-    return in_stored_units(space, config, "\n".join(storage.read_manifest(save)["optimiser"]))
+def stored_description(save: Path) -> str:
+    """The lines that `description` gave for a save, as one text."""
+    return "\n".join(storage.read_manifest(save)["optimiser"])
+
+
+def _parts_for_save(opt: Optimiser[StateType], save: Path) -> tuple[Space, Config]:
+    """The space and configuration with which an optimiser reads a save."""
+    stored = stored_description(save)
+    space, config = parts_for(opt, stored)
+    if has_surrogate(config) != has_surrogate(parts(opt)[1]):  # which came with a smaller λ
+        config = config.replace(population_size=int(stored.rpartition(" = ")[2]))
+    return space, config
 
 
 def description(space: Space, config: Config) -> Manifest:

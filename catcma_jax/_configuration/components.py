@@ -79,10 +79,11 @@ def with_matching_components(config: Config, may_search_locally: bool | None = N
     return config.replace(components=chosen)
 
 
-def without_surrogate(config: Config) -> Config:
-    """The same configuration, with plain samples."""
-    plain = config.replace(components=config.components._replace(proposer=DirectSampler))
-    return with_matching_components(plain)
+def with_surrogate(config: Config, surrogate: bool) -> Config:
+    """The same configuration, with or without a surrogate."""
+    proposer = ScoreSurrogate if surrogate else DirectSampler
+    changed = config.replace(components=config.components._replace(proposer=proposer))
+    return with_matching_components(changed)
 
 
 def has_surrogate(config: Config) -> bool:

@@ -2,7 +2,12 @@
 
 import re
 
-from catcma_jax._configuration.components import has_surrogate, is_noisy, uses_gradient
+from catcma_jax._configuration.components import (
+    has_surrogate,
+    is_noisy,
+    uses_gradient,
+    with_surrogate,
+)
 from catcma_jax._core.config import Config
 from catcma_jax._space.kinds.coordinates import Coordinates
 from catcma_jax._space.space import Space
@@ -45,6 +50,16 @@ def in_stored_units(space: Space, config: Config, stored: str) -> tuple[Space, C
         return space, config
     space = space.without_guessed_units()
     return space, config.replace(coordinates=Coordinates.of(space))
+
+
+def with_stored_surrogate(config: Config, stored: str) -> Config:
+    """A configuration that can step the state with the `stored` signature, if that has a surrogate.
+
+    A search gets one by its budget, which an optimiser that takes its state over does not know.
+    """
+    if has_surrogate(config) or "\nsurrogate = True\n" not in stored:
+        return config
+    return with_surrogate(config, True)
 
 
 def first_difference(expected: str, got: str) -> str:

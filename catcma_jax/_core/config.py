@@ -256,10 +256,10 @@ class Config(Record):
         """
         size, counts, variant = self.rows_per_update, self.category_counts, self.variant
         of_moves = CANDIDATES_FOR_A_ROW * self.arrangement_count
-        draws = size * (self.coordinates.size + int(counts.sum()) + of_moves)
+        draws = self.population_size * (self.coordinates.size + int(counts.sum()) + of_moves)
         advice = "Use a smaller population_size."
         _checks.within_limit("random draws in a generation", draws, MOST_DRAWS, advice)
-        self.components.proposer.check_population_size(size)
+        self.components.proposer.check_population_size(self.population_size)
         named = rates.margins(variant, self.margin, size, self.integer_count, counts)
         if len(counts) and not variant.enhanced:
             named["eta"] = 1 / (len(counts) * (counts - 1))

@@ -9,7 +9,7 @@ from catcma_jax._checkpoint.search import StoredSearch
 from catcma_jax._checkpoint.stored_names import LINE, Arrays
 from catcma_jax._configuration import regions
 from catcma_jax._configuration.arguments import with_counts
-from catcma_jax._configuration.components import without_surrogate
+from catcma_jax._configuration.components import with_surrogate
 from catcma_jax._core.config import Config
 from catcma_jax._results.outcomes import OutcomeFormat
 from catcma_jax._results.result import Snapshot
@@ -107,7 +107,7 @@ class Runs:
 
     def drop_surrogate(self) -> None:
         """Go on from the same distribution, with plain samples and no arrays of a surrogate."""
-        configs = [without_surrogate(x.config) for x in self.stages]
+        configs = [with_surrogate(x.config, False) for x in self.stages]
         new = self._new_runs(self.stage.replace(config=configs[self.stage_number]))
         old = dict(jax.tree.leaves_with_path(self.steps.search()))
         self._use(configs, jax.tree.map_with_path(lambda path, _: old[path], new))

@@ -94,7 +94,7 @@ def in_a_loop(centre):
     ],
 )
 def test_other_data_in_a_compiled_closure_are_an_error(make, old, new, options, tmp_path):
-    options = options | {"key": 0, "checkpoint": tmp_path}
+    options = options | {"key": 0, "checkpoint": tmp_path, "surrogate": False}
     first = cc.minimize(make(old), PLANE, max_evaluations=300, **options)
     before = files(tmp_path)
     for budget in (300, 600):

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.cpu
 
 def search(**options):
     """The search of `examples/multi_host.py`."""
-    options = {"key": 0, "max_evaluations": 200, "runs": 11} | options
+    options = {"key": 0, "max_evaluations": 200, "runs": 11, "surrogate": False} | options
     return cc.minimize(*problems.sphere_com(5), **options)
 
 

@@ -27,7 +27,7 @@ SCALAR = jax.ShapeDtypeStruct((), jnp.float32)
 
 
 def search(fn, **options):
-    return cc.minimize(fn, SPACE, **{"key": 0, "max_evaluations": 70} | options)
+    return cc.minimize(fn, SPACE, **{"key": 0, "max_evaluations": 70, "surrogate": False} | options)
 
 
 def ode(solver, data, **options):
@@ -165,6 +165,14 @@ def test_the_fitness_is_that_of_the_params_even_after_the_data_change(name):
         np.testing.assert_allclose(result.fitness, jax.jit(fn)(result.params), 1e-3, 1e-6)
         values.append(float(result.fitness))
     assert values[0] != values[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pure_callback", "lineax"])
+def test_so_it_is_with_the_default_surrogate(name):
+    fn = OBJECTIVES[name](np.ones(3, np.float32))
+    result = search(fn, surrogate=None)
+    np.testing.assert_allclose(result.fitness, jax.jit(fn)(result.params), 1e-3, 1e-6)
 
 
 @pytest.mark.parametrize("make", [newton, exported, callback])

@@ -41,14 +41,14 @@ def test_a_result_is_consistent_and_readable():
 @pytest.mark.gpu
 def test_it_is_the_ask_tell_loop():
     opt = cc.CatCMA(mixed_space())
-    result = cc.minimize(mixed_loss, mixed_space(), key=3, max_evaluations=160)
+    result = cc.minimize(mixed_loss, mixed_space(), key=3, max_evaluations=160, surrogate=False)
     np.testing.assert_allclose(
         result.state.mean, run(opt, mixed_loss, opt.init(3), 20).mean, rtol=1e-4
     )
 
 
 def test_a_second_call_compiles_nothing(caplog):
-    cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=100)
+    cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=600)
     with jax.log_compiles():
         cc.minimize(mixed_loss, mixed_space(), key=1, max_evaluations=999, target=0.1)
     assert "Compiling" not in caplog.text
@@ -174,7 +174,7 @@ def test_a_python_objective_gets_plain_float64_values():
 def test_a_small_python_budget_gets_a_surrogate():
     result = cc.minimize(mixed_loss, mixed_space(), key=0, max_evaluations=100, jit=False)
     assert result.fitness < 0.02
-    assert to_run(result.state, lanes=False).proposer.model.count > 0
+    assert to_run(result.state, lanes=False).proposer.training_set.count > 0
 
 
 @pytest.mark.versions

@@ -159,7 +159,7 @@ def test_vmap_over_1024_problems_gives_the_runs_that_they_are_alone(mapped):
     def one(row):
         given = {"args": (jnp.ones(3),), "start": jnp.zeros(3)}
         given[mapped] = row if mapped == "start" else (row,)
-        return search(distance, max_evaluations=70, **given)
+        return search(distance, max_evaluations=70, surrogate=False, **given)
 
     together = jax.jit(jax.vmap(one))(rows)
     for index in (0, 517, 1023):

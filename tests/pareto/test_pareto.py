@@ -101,7 +101,7 @@ def test_python_resumes_to_the_same_front_which_is_that_of_its_trials(tmp_path):
 
 
 def test_a_compiled_search_resumes(tmp_path):
-    options = {"key": 1, "args": (np.float32(1),)}
+    options = {"key": 1, "args": (np.float32(1),), "surrogate": False}
     whole = cc.pareto(two, SPACE, max_evaluations=1_000, **options)
     for budget in (400, 1_000):
         front = cc.pareto(two, SPACE, max_evaluations=budget, checkpoint=tmp_path, **options)
@@ -161,7 +161,7 @@ def test_branches_and_a_space_that_is_used_up():
 )
 def test_refusals(fn, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        cc.pareto(fn, cc.Float(-1, 1, shape=2), key=0, max_evaluations=200, **options)
+        cc.pareto(fn, cc.Float(-1, 1, shape=2), key=0, max_evaluations=3_000, **options)
 
 
 @pytest.mark.optimised

@@ -12,7 +12,7 @@ import pyarrow
 import pytest
 
 import catcma_jax as cc
-from catcma_jax._configuration import arguments
+from catcma_jax._configuration import default_surrogate
 from tests.helpers import PLANE, SMALL, assert_same, mixed_loss, mixed_space, python_search
 
 BEST = {"x": [1.0, 1.0], "rate": 0.7**10, "n": 7, "kind": "c"}
@@ -219,7 +219,7 @@ def test_the_default_surrogate_is_left_once_it_no_longer_pays(monkeypatch, tmp_p
     def has_model(study):
         return any(x.shape[-2:] == (96, 4) for x in jax.tree.leaves(study.result.state))
 
-    monkeypatch.setattr(arguments, "_SMALL_BUDGET", 60)
+    monkeypatch.setattr(default_surrogate, "_MOST_EVALUATIONS", 60)
     options = {"surrogate": None, "population_size": 6, "checkpoint": tmp_path}
     study = run(new_study(**options), 50)
     assert has_model(study) and has_model(run(new_study(surrogate=True), 70))

@@ -67,3 +67,21 @@ def test_a_small_compiled_search_gets_it_and_a_resumed_one_keeps_its_own(tmp_pat
     assert len(small.trials) == small.evaluations
     assert_same(search(600, "modelled").state, search(600, surrogate=True).state)
     assert_same(search(90, "plain").state, search(90, surrogate=False).state)
+
+
+@pytest.mark.slow
+def test_a_plain_optimiser_takes_over_a_state_that_has_one(tmp_path):
+    space = cc.Float(-5, 5, shape=5)
+    result = cc.minimize(bowl, space, key=0, max_evaluations=30, checkpoint=tmp_path / "search")
+    opt = cc.CatCMA(space)
+    state = cc.load(tmp_path / "search", opt)
+    assert_same(state, result.state)
+    for _ in range(8):
+        population = opt.ask(state)
+        assert len(population.params) == opt.population_size > 30 // result.state.generation
+        state = opt.tell(state, population, jax.vmap(bowl)(population.params))
+        cc.save(tmp_path / "state", opt, state)
+        state = cc.load(tmp_path / "state", opt)
+    assert state.best_fitness < min(1e-2, result.fitness)
+    with pytest.raises(ValueError, match="expected surrogate = True"):
+        cc.CatCMA(space, surrogate=True).ask(opt.init(0))
