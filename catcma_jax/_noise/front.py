@@ -173,11 +173,11 @@ def _new_front(
     """
     size = len(old.valid)
     deciding = estimates.deciding
-    may_be_on_it = jnp.pad(old.valid, (0, len(has_value) - size)) | has_value
-    is_candidate = may_be_on_it & estimates.is_in_use & is_feasible(deciding, axis=1)
-    # Until some point has been evaluated twice, first values are all that there is to report.
-    is_reported = is_candidate & (estimates.reported_count > 0)
-    is_eligible = jnp.where(is_reported.any(), is_reported, is_candidate)
+    was_on_it = jnp.pad(old.valid, (0, len(has_value) - size))
+    # Waiting for a repeat would slow the early search, whose gains owe little to luck.
+    may_join = (estimates.reported_count > 0) | _is_clear_gain(old, deciding.fitness, noise)
+    is_eligible = was_on_it | (may_join & has_value)
+    is_eligible &= estimates.is_in_use & is_feasible(deciding, axis=1)
     # A point is dropped if another's mean is below its own even with that one's error added.
     errors = noise.level * lax.rsqrt(jnp.maximum(estimates.deciding_count, 1))[:, None]
     # An archive knows of eligibility as a constraint, and carries each row's place as its aux.
@@ -201,6 +201,13 @@ def _new_front(
         ideal=new.ideal + noise.offset,
     )
     return front, kept, scores
+
+
+def _is_clear_gain(front: Archive, means: jax.Array, noise: Noise) -> jax.Array:
+    """Which of the pool's `(count, M)` means would be undominated even one noise level higher."""
+    of_front = means[: len(front.valid)]
+    dominates = (of_front <= means[:, None] + noise.level).all(axis=2)
+    return ~(dominates & front.valid).any(axis=1)
 
 
 def _leads(front: Archive, kept: jax.Array, estimates: Estimates) -> jax.Array:

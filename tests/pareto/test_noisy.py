@@ -83,6 +83,30 @@ def test_a_small_front_in_a_loop_that_reorders_its_rows():
     assert np.abs(front.fitness - true_values(front.params)).mean() < 0.7 * DEVIATION
 
 
+@pytest.mark.slow
+def test_only_a_clear_gain_joins_the_front_before_it_is_repeated():
+    opt = cc.ParetoCatCMA(SPACE, objectives=2, noisy=True, front_size=4)
+    rng = np.random.default_rng(0)
+
+    def tell(state, first_row=None):
+        population = opt.ask(state)
+        values = np.array(true_values(population.params))
+        values += DEVIATION * rng.normal(size=values.shape)
+        if first_row is not None:
+            values[0] = first_row
+        return opt.tell(state, population, values), population.params["x"][0]
+
+    def joins(state, values):
+        state, x = tell(state, values)
+        return (opt.front(state).params["x"] == x).all(axis=1).any()
+
+    state = opt.init(0)
+    for _ in range(40):
+        state, _ = tell(state)
+    assert joins(state, [-1, -1])
+    assert not joins(state, opt.front(state).fitness[1] - DEVIATION / 10)
+
+
 def in_python(p, key):
     seed = [*np.asarray(jax.random.key_data(key)).tolist(), int(1e6 * abs(p["x"][0]))]
     values = [np.mean((p["x"] - centre) ** 2) + abs(p["n"] - 3) / 10 for centre in (0, 1)]
@@ -99,7 +123,8 @@ def test_python_resumes_to_the_same_front_of_points_that_were_repeated(surrogate
     assert front.to_records() == whole.to_records()
     np.testing.assert_array_equal(front.aux, front.params["n"])
     evaluated = [(row["params.x"], row["params.n"]) for row in front.trials]
-    assert all(evaluated.count((x["params.x"], x["params.n"])) > 1 for x in front.to_records())
+    counts = [evaluated.count((x["params.x"], x["params.n"])) for x in front.to_records()]
+    assert np.mean(np.greater(counts, 1)) > 0.7
     assert moocore.hypervolume(np.asarray(true_values(front.params)), ref=1.2) > 0.95
 
 
