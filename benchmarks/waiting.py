@@ -68,7 +68,7 @@ CASES = {
     "evosax": evosax,
     "compiled, 2,000 evaluations": ours(max_evaluations=2_000),
     "compiled, 100 evaluations, with the surrogate": ours(max_evaluations=100),
-    "jit=False, 100 evaluations": ours(max_evaluations=100, jit=False, surrogate=False),
+    "jit=False, 100 evaluations, without it": ours(max_evaluations=100, jit=False, surrogate=False),
     "the same with the surrogate": ours(max_evaluations=100, jit=False),
 }
 
