@@ -72,14 +72,15 @@ def test_a_check_fails_if_the_device_differs_or_does_not_solve(on_the_device, is
 
 @pytest.mark.slow
 def test_the_command_writes_each_section_and_ends_with_its_tables(tmp_path):
-    only = "checks: a checkpoint", "speed: a network", "vmap: as it is", "search: 10 bounded"
+    only = "checks: a checkpoint", "checks: pareto: the surrogate"
+    only += "speed: a network", "vmap: as it is", "search: 10 bounded"
     options = "--quick", "--faults", "--seconds", 380, "--output", tmp_path
     process = start_python("-m", "benchmarks.accelerator", *only, *options)
     output, errors = process.communicate(timeout=400)
     records = json.loads((tmp_path / "accelerator.json").read_text())
     faults = {x["name"]: x["status"] for x in records if x["status"] != "ok"}
     assert faults == {"made to crash": "crashed", "made to hang": "hung"}, errors
-    assert (len(records), process.returncode) == (8, 1)
+    assert (len(records), process.returncode) == (9, 1)
     assert output.endswith((tmp_path / "accelerator.md").read_text())
     assert "× cmaes.CatCMA" in output and "× as it is" in output
     assert (tmp_path / "accelerator.png").exists()

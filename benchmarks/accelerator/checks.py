@@ -219,7 +219,7 @@ def cases():
         **{f"minimize: {name}": functools.partial(whole_search, name) for name in KINDS},
         "pareto": functools.partial(front, 60, 6_000, 0.01),
         "pareto: noise": functools.partial(front, 60, 6_000, 0.01, noisy=True),
-        "pareto: the surrogate": functools.partial(front, 4, 100, 0.02, surrogate=True),
+        "pareto: the surrogate": functools.partial(front, 6, 100, 0.02, surrogate=True),
         "ask, tell and restart under vmap": own_loop,
         "a checkpoint": checkpoint,
         "jit=False with workers": workers,
